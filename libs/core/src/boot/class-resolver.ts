@@ -1,0 +1,124 @@
+import { Scope, type InjectionToken, type Type } from '@nestjs/common';
+import {
+  ContextIdFactory,
+  ModuleRef,
+  REQUEST,
+  type ContextId,
+  type ModulesContainer,
+} from '@nestjs/core';
+import type { ExchangeBase } from '../exchange/exchange-base.js';
+import { metadataOf, NEST, type NestModule } from '../nest-internals.js';
+import type { Awaitable } from '../util/awaitable.js';
+import { messageOf } from '../util/text.js';
+import { dependenciesOf } from './dependencies.js';
+
+/** Gives the one instance of a class or, if it is request-scoped, that of the request. */
+export type Supplier<T> = ((exchange: ExchangeBase | undefined) => Awaitable<T>) & {
+  /** Absent for a request-scoped class. */
+  instance?: T;
+};
+
+const refOf = (module: NestModule) => module.providers.get(ModuleRef)!.instance as ModuleRef;
+
+/**
+ * Finds instances for the classes named in marks and options. A class that is a provider is used
+ * as it is. Any other is built, as Nest builds a guard, in the nearest module that can supply its
+ * dependencies.
+ */
+export class ClassResolver {
+  /** What the classes built here depend on: Nest's own graph does not list them. */
+  readonly injected = new Set<InjectionToken>();
+  private readonly suppliers = new Map<
+    InjectionToken,
+    Map<NestModule | undefined, Promise<Supplier<unknown>>>
+  >();
+  private readonly contextIds = new WeakMap<object, ContextId>();
+
+  constructor(private readonly modules: ModulesContainer) {}
+
+  /** `token` is what the class is provided under, if that is not the class itself. */
+  supplierOf<T>(
+    type: Type<T>,
+    near: Type | undefined,
+    token: InjectionToken,
+  ): Promise<Supplier<T>> {
+    const all = [...this.modules.values()];
+    const home = all.find((module) => module.metatype === near);
+    const hosts = home ? [home, ...all.filter((module) => module !== home)] : all;
+    const owner = hosts.find((module) => module.providers.has(token));
+
+    const known =
+      this.suppliers.get(token) ?? new Map<NestModule | undefined, Promise<Supplier<unknown>>>();
+    this.suppliers.set(token, known);
+    // A class with no dependencies is the same everywhere, so its state is the app's.
+    const key = owner ?? (dependenciesOf(type).length > 0 ? home : undefined);
+    if (!known.has(key))
+      known.set(key, owner ? this.provided(token, owner) : this.built(type, hosts));
+    return known.get(key) as Promise<Supplier<T>>;
+  }
+
+  private async provided<T>(token: InjectionToken<T>, owner: NestModule): Promise<Supplier<T>> {
+    const ref = refOf(owner);
+    const provider = owner.providers.get(token)!;
+    if (!provider.isDependencyTreeStatic()) {
+      return this.perRequest(ref, (id) => ref.resolve(token, id, { strict: true }));
+    }
+    return fixed(provider.isTransient ? await ref.resolve(token) : (provider.instance as T));
+  }
+
+  private async built<T>(type: Type<T>, hosts: NestModule[]): Promise<Supplier<T>> {
+    let scoped = metadataOf<{ scope?: Scope }>(NEST.scope, type)?.scope === Scope.REQUEST;
+    for (const { token, optional } of dependenciesOf(type)) {
+      this.injected.add(token);
+      const provider = hosts.find((module) => module.providers.has(token))?.providers.get(token);
+      if (!provider && !optional) {
+        const name = typeof token === 'function' ? token.name : String(token);
+        throw new Error(`no module provides its dependency ${name}`);
+      }
+      scoped ||= token === REQUEST || provider?.isDependencyTreeStatic() === false;
+    }
+
+    let candidates = hosts;
+    const create = async (id?: ContextId): Promise<T> => {
+      let failure: unknown;
+      for (const host of candidates) {
+        try {
+          const instance = await refOf(host).create(type, id);
+          candidates = [host];
+          return instance;
+        } catch (error) {
+          if (!messageOf(error).includes("can't resolve dependencies")) throw error;
+          failure ??= error;
+        }
+      }
+      throw failure;
+    };
+    return scoped ? this.perRequest(refOf(hosts[0]!), create) : fixed(await create());
+  }
+
+  private perRequest<T>(ref: ModuleRef, create: (id: ContextId) => Promise<T>): Supplier<T> {
+    const instances = new WeakMap<ContextId, Promise<T>>();
+    return (exchange) => {
+      const id = exchange
+        ? this.contextIdOf(exchange.request as object, ref)
+        : ContextIdFactory.create();
+      if (!instances.has(id)) instances.set(id, create(id));
+      return instances.get(id)!;
+    };
+  }
+
+  private contextIdOf(request: object, ref: ModuleRef): ContextId {
+    let id = this.contextIds.get(request);
+    if (id) return id;
+
+    id = ContextIdFactory.getByRequest(request);
+    // The same id twice: a request-scoped controller has opened the scope already.
+    if (id !== ContextIdFactory.getByRequest(request)) ref.registerRequestByContextId(request, id);
+    this.contextIds.set(request, id);
+    return id;
+  }
+}
+
+function fixed<T>(instance: T): Supplier<T> {
+  return Object.assign(() => instance, { instance });
+}

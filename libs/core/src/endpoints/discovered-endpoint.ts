@@ -1,0 +1,130 @@
+import type { Type } from '@nestjs/common';
+import type { Boot } from '../boot/boot.js';
+import { metadataOf, NEST, RESPONSE_ARGUMENT } from '../nest-internals.js';
+import type { Endpoint, MetadataKey, Route, Transport } from './endpoint.js';
+
+/**
+ * - `handler`: a route, a message handler or a root GraphQL resolver.
+ * - `connection`: the opening of a gateway's socket.
+ * - `field`: a GraphQL field, which is reached through a root resolver only.
+ * - `mount`: a path that the package serves or fences outside any controller.
+ */
+export type EndpointKind = 'handler' | 'connection' | 'field' | 'mount';
+
+/** Where an endpoint can be marked. */
+export interface Level {
+  readonly target: object;
+  readonly isMethod: boolean;
+  readonly keys: readonly unknown[];
+}
+
+const ownLevel = (target: object, isMethod: boolean): Level => ({
+  target,
+  isMethod,
+  keys: Reflect.getOwnMetadataKeys(target),
+});
+
+export class DiscoveredEndpoint implements Endpoint {
+  readonly routes: Route[] = [];
+  readonly modules: Type[] = [];
+  /** The functions that Nest may name as the handler: the prototype's, and an instance's own. */
+  readonly functions: object[] = [];
+  /** Base class, class, overridden method, method. */
+  readonly levels: readonly Level[];
+  name: string;
+  private known?: Map<MetadataKey, unknown>;
+
+  constructor(
+    readonly controller: Type,
+    readonly handler: string,
+    readonly transport: Transport,
+    readonly kind: EndpointKind = 'handler',
+  ) {
+    this.name = `${controller.name}.${handler}`;
+    const classes: Level[] = [];
+    const methods: Level[] = [];
+    for (let type = controller; type?.prototype; type = Object.getPrototypeOf(type) as Type) {
+      classes.unshift(ownLevel(type, false));
+      const method: unknown = Object.getOwnPropertyDescriptor(type.prototype, handler)?.value;
+      if (typeof method === 'function') methods.unshift(ownLevel(method, true));
+    }
+    this.levels = [...classes, ...methods];
+    if (methods.length > 0) this.functions.push(methods.at(-1)!.target);
+  }
+
+  metadata<T = unknown>(key: MetadataKey): T | undefined {
+    this.known ??= new Map();
+    if (!this.known.has(key)) {
+      const plain = typeof key === 'string' || typeof key === 'symbol' ? key : key.KEY;
+      const own = this.functions[0] && metadataOf(plain, this.functions[0]);
+      this.known.set(key, own === undefined ? metadataOf(plain, this.controller) : own);
+    }
+    return this.known.get(key) as T | undefined;
+  }
+
+  /** The value of a mark at each of `levels`, or `undefined` where there is none. */
+  marksByLevel<T>(key: string): (T | undefined)[] {
+    return this.levels.map(({ target, keys }) =>
+      keys.includes(key) ? (Reflect.getOwnMetadata(key, target) as T) : undefined,
+    );
+  }
+
+  /** Every value of a mark, outermost first. */
+  marks<T>(key: string): T[] {
+    if (!this.isMarked(key)) return [];
+    return this.marksByLevel<T | T[]>(key)
+      .filter((value) => value !== undefined)
+      .flat() as T[];
+  }
+
+  isMarked(key: string): boolean {
+    return this.levels.some((level) => level.keys.includes(key));
+  }
+
+  /** Stops the boot unless every HTTP route has the parameter. Other transports declare none. */
+  checkParameter(name: string, user: string, boot: Boot): void {
+    const has = (path: string) =>
+      [...path.matchAll(/[:*](\w+)/g)].some((match) => match[1] === name);
+    const route =
+      this.transport === 'http' ? this.routes.find(({ path }) => !has(path)) : undefined;
+    if (!route) return;
+    boot.problem(
+      'GATEHOUSE_UNKNOWN_PARAMETER',
+      `has ${user}, which needs the parameter "${name}", but ${route.path} has none.`,
+      'Correct the name, or the route.',
+    );
+  }
+
+  /** The value of a mark that is nearest to the method. */
+  nearestMark<T>(key: string): { value: T; level: number; isMethod: boolean } | undefined {
+    const level = this.levels.findLastIndex(({ keys }) => keys.includes(key));
+    if (level === -1) return undefined;
+    const value = [this.marksByLevel<T | T[]>(key)[level]].flat().at(-1) as T;
+    return { value, level, isMethod: this.levels[level]!.isMethod };
+  }
+
+  /** Whether the handler writes the response, as with `@Res()`, so that Nest sends nothing. */
+  get writesResponse(): boolean {
+    const read = (key: string): unknown => Reflect.getMetadata(key, this.controller, this.handler);
+    const parameters = Object.keys(read(NEST.routeArguments) ?? {});
+    return parameters.some((key) => RESPONSE_ARGUMENT.test(key)) && !read(NEST.passthrough);
+  }
+
+  get isEventStream(): boolean {
+    return this.metadata(NEST.sse) === true;
+  }
+}
+
+/** An endpoint with no controller behind it, which has only the marks that it is given. */
+export function mountedEndpoint(
+  name: string,
+  routes: readonly Route[],
+  marks: Readonly<Record<string, unknown>> = {},
+): DiscoveredEndpoint {
+  class Mount {}
+  for (const [key, value] of Object.entries(marks)) Reflect.defineMetadata(key, value, Mount);
+  const endpoint = new DiscoveredEndpoint(Mount, 'handle', 'http', 'mount');
+  endpoint.name = name;
+  endpoint.routes.push(...routes);
+  return endpoint;
+}

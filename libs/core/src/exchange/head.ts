@@ -1,0 +1,73 @@
+import type { OutgoingHttpHeaders, ServerResponse } from 'node:http';
+import { listOf } from '../util/text.js';
+import type { HeaderValue } from './exchange.js';
+
+export type HeadArguments = [status: number, reasonOrHeaders?: unknown, headers?: unknown];
+
+/** Moves what `writeHead` was given onto the response, as Node would. */
+export function applyHead(
+  response: ServerResponse,
+  ...[status, second, third]: HeadArguments
+): void {
+  response.statusCode = status;
+  if (typeof second === 'string') response.statusMessage = second;
+  const headers = typeof second === 'string' ? third : (third ?? second);
+  if (!Array.isArray(headers)) {
+    for (const [name, value] of Object.entries((headers ?? {}) as OutgoingHttpHeaders)) {
+      if (value !== undefined) response.setHeader(name, value);
+    }
+    return;
+  }
+  const flat = (Array.isArray(headers[0]) ? headers.flat() : headers) as string[];
+  for (let i = 0; i < flat.length; i += 2) response.removeHeader(flat[i]!);
+  for (let i = 0; i < flat.length; i += 2) response.appendHeader(flat[i]!, flat[i + 1]!);
+}
+
+/**
+ * The status and headers of a response in the moment before they are sent. Headers are kept in the
+ * object that goes to `writeHead`, which Node writes much faster than those of `setHeader`.
+ */
+export class Head {
+  constructor(
+    readonly status: number,
+    readonly headers: OutgoingHttpHeaders,
+    private readonly response: ServerResponse,
+  ) {}
+
+  /** `name` is in lower case, here and below. */
+  get(name: string): HeaderValue | undefined {
+    return this.headers[this.spellingOf(name)] ?? this.response.getHeader(name);
+  }
+
+  set(name: string, value: HeaderValue): void {
+    this.headers[this.spellingOf(name)] = value as string;
+  }
+
+  append(name: string, value: string): void {
+    const present = this.get(name);
+    this.set(name, present === undefined ? value : [...listOf(present).map(String), value]);
+  }
+
+  private spellingOf(name: string): string {
+    for (const key in this.headers) {
+      if (key.length === name.length && key.toLowerCase() === name) return key;
+    }
+    return name;
+  }
+}
+
+/** Calls `listener` just before the head of `response` is written, by whatever code. */
+export function beforeHead(response: ServerResponse, listener: (head: Head) => void): void {
+  const writeHead = response.writeHead as (
+    this: ServerResponse,
+    ...args: HeadArguments
+  ) => ServerResponse;
+  response.writeHead = (status: number, second?: unknown, third?: unknown) => {
+    const usual = third === undefined && typeof second !== 'string' && !Array.isArray(second);
+    if (!usual) applyHead(response, status, second, third);
+    // A copy, since the caller may use its object for other responses too.
+    const head = new Head(status, usual && second ? Object.assign({}, second) : {}, response);
+    listener(head);
+    return writeHead.call(response, status, head.headers);
+  };
+}

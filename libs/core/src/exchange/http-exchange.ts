@@ -1,0 +1,227 @@
+import { validateHeaderValue, type IncomingMessage, type ServerResponse } from 'node:http';
+import type { Socket } from 'node:net';
+import type { Platform } from '../platforms/platform.js';
+import { listOf } from '../util/text.js';
+import { EMPTY, ExchangeBase, headerLines, NONE } from './exchange-base.js';
+import type { HeaderValue } from './exchange.js';
+import { beforeHead, type Head } from './head.js';
+import type { Principal } from './principal.js';
+
+/** What the requests of all three adapters have. */
+export interface NativeRequest {
+  raw?: IncomingMessage;
+  originalUrl?: string;
+  params?: Record<string, unknown>;
+  query?: Record<string, unknown>;
+  body?: unknown;
+  ip?: string;
+  host?: string;
+  protocol?: string;
+  user?: unknown;
+}
+
+/** What the output cache did. `stale` is a hit past its `ttl`. */
+export type CacheResult = 'hit' | 'miss' | 'stale' | 'bypass';
+
+const EXCHANGE = Symbol('nest-gatehouse exchange');
+type Carrier = IncomingMessage & { [EXCHANGE]?: HttpExchange };
+
+export function httpExchangeOf(request: unknown): HttpExchange | undefined {
+  const native = request as (NativeRequest & Carrier) | undefined;
+  return native?.[EXCHANGE] ?? (native?.raw as Carrier | undefined)?.[EXCHANGE];
+}
+
+const queues = new WeakMap<Socket, Set<() => void>>();
+
+function whenQueueCloses(socket: Socket, response: ServerResponse, listener: () => void): void {
+  let queue = queues.get(socket);
+  if (!queue) {
+    queues.set(socket, (queue = new Set()));
+    socket.once('close', () => queues.get(socket)!.forEach((it) => it()));
+  }
+  queue.add(listener);
+  response.once('close', () => queue.delete(listener));
+}
+
+export class HttpExchange extends ExchangeBase {
+  readonly rawRequest: IncomingMessage;
+  readonly rawResponse: ServerResponse;
+  readonly url: string;
+  /** When the request arrived and when the guard let it through, if they are being timed. */
+  startedAt = 0;
+  admittedAt = 0;
+  cache: CacheResult | undefined;
+  /** `Set-Cookie` lines. They join the head last, since Fastify would replace them earlier. */
+  cookies: string[] | undefined;
+  private hasOwnType = false;
+  private headListeners: ((head: Head, exchange: HttpExchange) => void)[] | undefined;
+  private finishListeners: (() => void)[] | undefined;
+  private whenFinished: Promise<void> | undefined;
+
+  constructor(
+    public request: NativeRequest,
+    public response: object,
+    readonly platform: Platform,
+  ) {
+    super();
+    this.rawRequest = platform.rawRequest(request);
+    this.rawResponse = platform.rawResponse(response);
+    this.url = (this.rawRequest as NativeRequest).originalUrl ?? this.rawRequest.url ?? '/';
+    (this.rawRequest as Carrier)[EXCHANGE] = this;
+  }
+
+  get method(): string {
+    return this.rawRequest.method ?? 'GET';
+  }
+
+  get path(): string {
+    const end = this.url.indexOf('?');
+    return end === -1 ? this.url : this.url.slice(0, end);
+  }
+
+  get params(): Readonly<Record<string, unknown>> {
+    return this.request.params ?? EMPTY;
+  }
+
+  get query(): Readonly<Record<string, unknown>> {
+    return this.request.query ?? EMPTY;
+  }
+
+  get body(): unknown {
+    return this.request.body;
+  }
+
+  get ip(): string | undefined {
+    return this.request.ip;
+  }
+
+  get peer(): string | undefined {
+    return this.rawRequest.socket.remoteAddress;
+  }
+
+  get host(): string | undefined {
+    return this.request.host ?? this.header('host') ?? this.header(':authority');
+  }
+
+  get secure(): boolean {
+    return this.request.protocol === 'https';
+  }
+
+  get isUnsafe(): boolean {
+    const { method } = this;
+    return method !== 'GET' && method !== 'HEAD' && method !== 'OPTIONS';
+  }
+
+  get shared(): undefined {
+    return undefined;
+  }
+
+  get status(): number {
+    if (this.rawResponse.headersSent) return this.rawResponse.statusCode;
+    return this.answer?.status ?? this.failedWith ?? this.rawResponse.statusCode;
+  }
+
+  override get answered(): boolean {
+    return super.answered || this.rawResponse.writableEnded;
+  }
+
+  /** The template that matched. An endpoint may have several. */
+  get route(): string | undefined {
+    const routes = this.plan?.endpoint.routes ?? NONE;
+    if (routes.length === 1) return routes[0]!.path;
+    const matched = this.platform.matchedRoute(this.request);
+    if (routes.length === 0) return matched;
+    return (routes.find((route) => route.path === matched) ?? routes[0]!).path;
+  }
+
+  header(name: string): string | undefined {
+    const value = this.rawRequest.headers[name.toLowerCase()];
+    if (Array.isArray(value)) return value.join(', ');
+    return typeof value === 'string' ? value : undefined;
+  }
+
+  credentials(name: string): readonly string[] {
+    const value = this.header(name);
+    if (value === undefined) return NONE;
+    const lines = headerLines(this.rawRequest.rawHeaders, name.toLowerCase());
+    return lines.length > 1 ? lines : [value];
+  }
+
+  setHeader(name: string, value: HeaderValue): void {
+    if (this.rawResponse.headersSent) return;
+    const lowerCase = name.toLowerCase();
+    if (lowerCase === 'set-cookie') return this.addCookies(listOf(value).map(String));
+    if (lowerCase === 'content-type') this.hasOwnType = true;
+    this.platform.setHeader(this.response, name, value);
+  }
+
+  onHead(listener: (head: Head, exchange: HttpExchange) => void): void {
+    if (this.headListeners) return void this.headListeners.push(listener);
+    const listeners = (this.headListeners = [listener]);
+    beforeHead(this.rawResponse, (head) => {
+      for (const it of listeners) it(head, this);
+    });
+  }
+
+  finished(): Promise<void> {
+    return (this.whenFinished ??= new Promise((resolve) => this.onFinished(resolve)));
+  }
+
+  /** Calls `listener` once, when the response is sent or the caller has gone. */
+  onFinished(listener: () => void): void {
+    const { rawResponse, rawRequest } = this;
+    if (rawResponse.closed || rawRequest.socket.destroyed) return listener();
+    if (this.finishListeners) return void this.finishListeners.push(listener);
+
+    const listeners = (this.finishListeners = [listener]);
+    const finish = () => {
+      this.finishListeners = undefined;
+      for (const it of listeners.splice(0)) it();
+    };
+    rawResponse.on('close', finish);
+    // A response that waits behind another on its connection hears nothing if that closes.
+    if (!rawResponse.socket) whenQueueCloses(rawRequest.socket, rawResponse, finish);
+  }
+
+  /** Asks the caller not to reuse the connection, which would hold a closing server open. */
+  closeConnection(): void {
+    if (this.rawRequest.httpVersionMajor === 1) this.setHeader('connection', 'close');
+  }
+
+  identify(principal: Principal | undefined, user: unknown): void {
+    this.principal = principal;
+    if (principal) this.request.user = this.user = user;
+  }
+
+  connectRequest(): object {
+    return this.platform.forConnect(this.request, this.response)[0];
+  }
+
+  /** Sends `answer`, and returns what the adapter's `reply` would. */
+  flush(): unknown {
+    const { answer, response, platform } = this;
+    this.answer = undefined;
+    this.halted = true;
+    if (!answer || this.rawResponse.headersSent) return response;
+
+    // An @Header() of the handler describes a body that is not the one being sent.
+    if (!answer.bytes && !this.hasOwnType) platform.removeHeader(response, 'content-type');
+    if (answer.bytes) platform.send(response, answer.status, answer.headers ?? NONE, answer.bytes);
+    else {
+      for (const [name, value] of answer.headers ?? NONE) platform.setHeader(response, name, value);
+      platform.reply(response, answer.body, answer.status);
+    }
+    return response;
+  }
+
+  private addCookies(lines: readonly string[]): void {
+    for (const line of lines) validateHeaderValue('set-cookie', line);
+    if (!this.cookies) {
+      const cookies: string[] = (this.cookies = []);
+      this.onHead((head) => {
+        for (const line of cookies.splice(0)) head.append('set-cookie', line);
+      });
+    }
+    this.cookies.push(...lines);
+  }
+}

@@ -1,0 +1,52 @@
+import { isRecord } from '../util/text.js';
+import type { Identity, Principal, SchemeIdentity } from './principal.js';
+
+const isTextList = (value: unknown) =>
+  value === undefined || (Array.isArray(value) && value.every((it) => typeof it === 'string'));
+
+/** Identities come from the app's code. Roles given as one string would match by substring. */
+export function checkIdentity(identity: Identity): void {
+  if (!isRecord(identity) || typeof identity.id !== 'string' || identity.id === '') {
+    throw new TypeError('An identity needs an id, as a string that is not empty');
+  }
+  if (!isTextList(identity.roles) || !isTextList(identity.scopes)) {
+    throw new TypeError('The roles and scopes of an identity must be lists of strings');
+  }
+}
+
+/** Joins identities. Where they disagree on the id, the name or a claim, the first one wins. */
+export function joinIdentities(
+  found: readonly SchemeIdentity[],
+  extra?: Omit<Identity, 'id'>,
+): Principal {
+  const all = extra ? [...found, extra] : found;
+  const union = (pick: 'roles' | 'scopes') => {
+    const values: string[] = [];
+    for (const identity of all) for (const value of identity[pick] ?? []) values.push(value);
+    return Object.freeze(all.length > 1 ? [...new Set(values)] : values);
+  };
+  let claims = {};
+  for (const identity of found) claims = { ...identity.claims, ...claims };
+  return {
+    id: found[0]!.id,
+    name: extra?.name ?? found.find((identity) => identity.name !== undefined)?.name,
+    roles: union('roles'),
+    scopes: union('scopes'),
+    claims: Object.freeze(extra?.claims ? { ...claims, ...extra.claims } : claims),
+    scheme: found[0]!.scheme,
+    identities: Object.freeze([...found]),
+  };
+}
+
+/** Takes the known fields only: the app's object may be a whole user record. */
+export function underScheme(identity: Identity, scheme: string): SchemeIdentity {
+  checkIdentity(identity);
+  const { id, name, roles, scopes, claims } = identity;
+  return Object.freeze({ scheme, id, name, roles, scopes, claims });
+}
+
+export function toPrincipal(who: Identity | Principal, scheme: string): Principal {
+  if (!('identities' in who)) return joinIdentities([underScheme(who, scheme)]);
+  // Fingerprints are remembered by this list, and the rest may have been changed since.
+  return { ...who, identities: [...who.identities] };
+}

@@ -1,0 +1,57 @@
+import type { BootContext } from '../boot/boot.js';
+import type { DiscoveredEndpoint } from '../endpoints/discovered-endpoint.js';
+import { methodOf, type Host } from '../endpoints/discovery.js';
+import { demandsAmong, missingModule } from './known-marks.js';
+
+/** Whether every mark of `endpoint` has its module, and a meaning on its transport. */
+export function checkMarks(
+  endpoint: DiscoveredEndpoint,
+  modules: ReadonlySet<string>,
+  boot: BootContext,
+): void {
+  for (const level of endpoint.levels) {
+    for (const mark of demandsAmong(level.keys)) {
+      if (!modules.has(mark.module)) {
+        const { code, message, fix } = missingModule(mark);
+        boot.problem(code, message, fix);
+      } else if (mark.transports && !mark.transports.includes(endpoint.transport)) {
+        boot.problem(
+          'GATEHOUSE_WRONG_TRANSPORT',
+          `has ${mark.name}, which has no meaning on the ${endpoint.transport} transport.`,
+          `Keep it to ${mark.transports.join(' and ')} handlers.`,
+        );
+      }
+    }
+  }
+}
+
+/** Finds marks on classes and methods that Nest never runs a guard for. */
+export function checkStrayMarks(
+  hosts: readonly Host[],
+  endpoints: readonly DiscoveredEndpoint[],
+  modules: ReadonlySet<string>,
+  boot: BootContext,
+): void {
+  const reached = new Set<object>(endpoints.flatMap((it) => [it.controller, ...it.functions]));
+  const check = (target: object, name: string) => {
+    for (const mark of demandsAmong(Reflect.getMetadataKeys(target))) {
+      if (mark.anywhere) {
+        const { code, message, fix } = missingModule(mark);
+        if (!modules.has(mark.module)) boot.about(name).problem(code, message, fix);
+        continue;
+      }
+      boot.problem(
+        'GATEHOUSE_STRAY_MARK',
+        `${name} has ${mark.name}, but is not an endpoint, so nothing enforces it.`,
+        'Move the mark to a route, message handler or resolver. In a service, use Access.enforce().',
+      );
+    }
+  };
+  for (const host of hosts) {
+    if (!reached.has(host.type) && !host.isController) check(host.type, host.type.name);
+    for (const name of host.methods) {
+      const method = methodOf(host, name);
+      if (!reached.has(method)) check(method, `${host.type.name}.${name}`);
+    }
+  }
+}

@@ -1,0 +1,33 @@
+import type { BootProblem } from '../boot/boot-error.js';
+import type { Transport } from '../endpoints/endpoint.js';
+
+export interface MarkDefinition {
+  readonly key: string;
+  /** The decorator, such as `@Authorize`. */
+  readonly name: string;
+  /** The module that enforces it. */
+  readonly module: string;
+  /** Where it has a meaning. By default, everywhere. */
+  readonly transports?: readonly Transport[];
+  /** It lifts a check, so nothing is lost where it is not enforced. */
+  readonly opens?: boolean;
+  /** It belongs on any provider, and not on endpoints alone. */
+  readonly anywhere?: boolean;
+}
+
+/** Filled as the decorators are loaded, so that a mark is known even when its module is missing. */
+export const knownMarks = new Map<unknown, MarkDefinition>();
+
+/** The marks among metadata `keys` that something has to enforce. */
+export function demandsAmong(keys: readonly unknown[]): MarkDefinition[] {
+  return keys.flatMap((key) => knownMarks.get(key) ?? []).filter((mark) => !mark.opens);
+}
+
+export function missingModule(mark: MarkDefinition, endpoint?: string): BootProblem {
+  return {
+    code: 'GATEHOUSE_MISSING_MODULE',
+    endpoint,
+    message: `has ${mark.name}, but nothing enforces it.`,
+    fix: `Add ${mark.module}.forRoot() to the imports of the root module.`,
+  };
+}

@@ -1,0 +1,40 @@
+import { Catch, Inject, Optional, type ExceptionFilter, type OnModuleInit } from '@nestjs/common';
+import { ModulesContainer } from '@nestjs/core';
+import { GatehouseBootError } from '../boot/boot-error.js';
+import { hostsOf, methodOf } from '../endpoints/discovery.js';
+import { demandsAmong, missingModule } from './known-marks.js';
+
+export const CORE_IS_LOADED = Symbol('nest-gatehouse core');
+
+class NeverThrown {}
+
+/**
+ * Stops the boot of an app that uses marks and imports none of the modules, where no other code of
+ * the package would run. Nest builds the filters of every class, and a filter that catches nothing
+ * costs a request nothing.
+ */
+@Catch(NeverThrown)
+export class MarkSentinel implements ExceptionFilter, OnModuleInit {
+  constructor(
+    private readonly modules: ModulesContainer,
+    @Optional() @Inject(CORE_IS_LOADED) private readonly coreIsLoaded?: boolean,
+  ) {}
+
+  onModuleInit(): void {
+    if (this.coreIsLoaded) return;
+    const problemsOf = (target: object, name: string) =>
+      demandsAmong(Reflect.getMetadataKeys(target)).map((mark) => missingModule(mark, name));
+    throw new GatehouseBootError(
+      hostsOf(this.modules).flatMap((host) => [
+        ...problemsOf(host.type, host.type.name),
+        ...host.methods.flatMap((name) =>
+          problemsOf(methodOf(host, name), `${host.type.name}.${name}`),
+        ),
+      ]),
+    );
+  }
+
+  catch(exception: unknown): never {
+    throw exception;
+  }
+}

@@ -1,0 +1,26 @@
+import { UseFilters } from '@nestjs/common';
+import { metadataOf, NEST } from '../nest-internals.js';
+import { knownMarks, type MarkDefinition } from './known-marks.js';
+import { MarkSentinel } from './mark-sentinel.js';
+
+/** A decorator for a controller, gateway or resolver, or for one of its handlers. */
+export type Mark = ClassDecorator & MethodDecorator;
+
+/**
+ * Makes a mark known to the boot checks, and gives the function that applies it. The values that
+ * one target gets add up to a list, in the order in which they are written.
+ */
+export function defineMark<T>(definition: MarkDefinition): (...values: T[]) => Mark {
+  knownMarks.set(definition.key, definition);
+
+  return (...values) =>
+    (target: object, _name?: string | symbol, descriptor?: PropertyDescriptor) => {
+      const holder = (descriptor?.value as object | undefined) ?? target;
+      const below = (Reflect.getOwnMetadata(definition.key, holder) as T | T[] | undefined) ?? [];
+      Reflect.defineMetadata(definition.key, [...values, ...[below].flat()], holder);
+
+      const type = (descriptor ? target.constructor : target) as () => void;
+      const watched = metadataOf<unknown[]>(NEST.filters, type)?.includes(MarkSentinel);
+      if (!definition.opens && !watched) UseFilters(MarkSentinel)(type);
+    };
+}

@@ -1,0 +1,204 @@
+import {
+  ForbiddenException,
+  HttpException,
+  Injectable,
+  InternalServerErrorException,
+  Logger,
+  type ExecutionContext,
+} from '@nestjs/common';
+import { ContextStorage } from '../context/context-storage.js';
+import { DiscoveredEndpoint } from '../endpoints/discovered-endpoint.js';
+import type { Answer, ExchangeBase } from '../exchange/exchange-base.js';
+import { admittedExchange, rememberExchange } from '../exchange/exchange-of.js';
+import type { HttpExchange, NativeRequest } from '../exchange/http-exchange.js';
+import { MessageExchange } from '../exchange/message-exchange.js';
+import { demandsAmong } from '../marks/known-marks.js';
+import { HttpHost } from '../platforms/http-host.js';
+import type { Admit } from '../transports/socket-gate.js';
+import type { MessageTransport } from '../transports/transport.js';
+import { attempt, isThenable, type Awaitable } from '../util/awaitable.js';
+import { printable, traceOf } from '../util/text.js';
+import { PipelineEvents } from './events.js';
+import type { Plan } from './plan.js';
+import { Plans } from './plans.js';
+import { Registry } from './registry.js';
+import { runAroundSteps, runGuardSteps, statusOf } from './run-steps.js';
+
+/** What the interceptor needs, to go on with a message that the guard has let through. */
+export const admissions = new WeakMap<
+  MessageExchange,
+  { transport: MessageTransport; context: ContextStorage }
+>();
+
+/** Off HTTP there is no response to write, so an answer travels as an error. */
+export function answerAsRefusal({ status, body }: Answer): HttpException {
+  return new HttpException(body ?? 'Refused', status);
+}
+
+/** Runs the guard stages of a plan for whatever arrives. */
+@Injectable()
+export class Dispatcher {
+  private readonly logger = new Logger('Gatehouse');
+
+  constructor(
+    private readonly plans: Plans,
+    private readonly registry: Registry,
+    private readonly http: HttpHost,
+    private readonly context: ContextStorage,
+    private readonly events: PipelineEvents,
+  ) {}
+
+  canActivate(call: ExecutionContext): Awaitable<boolean> {
+    // A hybrid app's microservices can listen before the app is initialized.
+    if (!this.plans.all) return this.plans.compile().then(() => this.canActivate(call));
+
+    const type = call.getType();
+    const plan = this.plans.find(call.getClass(), call.getHandler(), type);
+    if (!plan) return this.admitUnplanned(call);
+    return type === 'http' ? this.admitRequest(call, plan) : this.admitMessage(call, plan);
+  }
+
+  /** With `global: false`: whether the app has put the guard on this call's endpoint. */
+  isChosenFor(call: ExecutionContext): boolean {
+    return this.plans.find(call.getClass(), call.getHandler(), call.getType())?.guarded ?? false;
+  }
+
+  /** Resolves `false` if a step has answered. */
+  runPlan(plan: Plan, exchange: HttpExchange): Awaitable<boolean> {
+    exchange.plan = plan;
+    let pending: Awaitable<void>;
+    try {
+      pending = runGuardSteps(plan.guard, exchange);
+    } catch (error) {
+      throw this.refused(exchange, error);
+    }
+    if (!isThenable(pending)) return this.concluded(exchange);
+    return pending.then(
+      () => this.concluded(exchange),
+      (error: unknown) => Promise.reject(this.refused(exchange, error)),
+    );
+  }
+
+  connectionGate(plan: Plan): Admit {
+    return async (origin, request) => {
+      const exchange = new MessageExchange(plan, origin, request, undefined);
+      try {
+        await this.context.run(exchange, async () => {
+          await runGuardSteps(plan.guard, exchange);
+          if (!exchange.answer)
+            await runAroundSteps(plan.around, exchange, () => Promise.resolve());
+        });
+        if (exchange.answer) throw answerAsRefusal(exchange.answer);
+        return { exchange };
+      } catch (error) {
+        this.refused(exchange, error);
+        if (error instanceof HttpException) return { exchange, refusal: error };
+        this.logger.error(`${plan.endpoint.name} failed`, traceOf(error));
+        return { exchange, refusal: new InternalServerErrorException() };
+      } finally {
+        exchange.finish();
+      }
+    };
+  }
+
+  private admitRequest(call: ExecutionContext, plan: Plan): Awaitable<boolean> {
+    const args = call.getArgs<[NativeRequest, object]>();
+    const exchange = this.http.exchangeFor(args[0], args[1]);
+    if (exchange.admitted === call) return true;
+    exchange.admitted = call;
+
+    // Middleware that calls back from a stream event, as multer does, drops or mixes up the store.
+    const { storage } = this.context;
+    if (storage && storage.getStore() !== exchange) storage.enterWith(exchange);
+
+    const passed = this.runPlan(plan, exchange);
+    if (passed === true) return true;
+    // A guard that returns false makes Nest answer 403. One that never settles ends the request's
+    // way through Nest quietly, as middleware does by not calling next(). Nothing holds on to it.
+    const halt = () => new Promise<never>(() => {});
+    return passed === false ? halt() : passed.then((yes) => yes || halt());
+  }
+
+  private concluded(exchange: HttpExchange): boolean {
+    if (!exchange.answered) {
+      if (exchange.spans) exchange.admittedAt = performance.now();
+      return true;
+    }
+    if (exchange.reasons || exchange.status >= 400)
+      this.report(exchange, exchange.status, 'answered by a step');
+    exchange.flush();
+    return false;
+  }
+
+  private admitMessage(call: ExecutionContext, plan: Plan): Awaitable<boolean> {
+    if (admittedExchange(call)) return true;
+    const args = call.getArgs<unknown[]>();
+    const transport = this.plans.transports[plan.endpoint.transport]!;
+    const exchange = transport.exchangeFor(plan, args);
+
+    const refuse = (error: unknown): never => {
+      this.refused(exchange, error);
+      exchange.finish();
+      throw error instanceof HttpException ? transport.translate(error, args) : error;
+    };
+    const admit = () => {
+      if (exchange.answer) return refuse(answerAsRefusal(exchange.answer));
+      if (exchange.expiresAt) exchange.origin.closeAt?.(exchange.expiresAt);
+      rememberExchange(call, exchange);
+      admissions.set(exchange, { transport, context: this.context });
+      return true;
+    };
+    return this.context.run(exchange, () =>
+      attempt(() => runGuardSteps(plan.guard, exchange), admit, refuse),
+    );
+  }
+
+  /** A transport that is not known, or a handler that was not there at boot. */
+  private admitUnplanned(call: ExecutionContext): boolean {
+    const endpoint = new DiscoveredEndpoint(call.getClass(), call.getHandler().name, 'unknown');
+    const keys = [
+      ...endpoint.levels.flatMap((level) => level.keys),
+      ...Reflect.getMetadataKeys(call.getHandler()),
+    ];
+    const isKnownClass = this.plans.all!.some(
+      (plan) => plan.endpoint.controller === endpoint.controller && plan.steps.length > 0,
+    );
+    const refused =
+      demandsAmong(keys).length > 0 ||
+      // A handler that was swapped after boot may stand in for one that has marks.
+      (isKnownClass && call.getType() === 'http') ||
+      this.registry.features.some((feature) => feature.refusesUnplanned?.(endpoint));
+    if (!refused) return true;
+
+    this.logger.warn(
+      `Refused a call to ${endpoint.name}, which has no plan for "${call.getType()}". ` +
+        'If it needs no check, remove its marks and add @AllowAnonymous().',
+    );
+    throw new ForbiddenException();
+  }
+
+  private refused(exchange: ExchangeBase, error: unknown): unknown {
+    exchange.answer = undefined;
+    exchange.failedWith = statusOf(error);
+    this.report(
+      exchange,
+      exchange.failedWith,
+      error instanceof HttpException ? error.message : 'a step failed',
+    );
+    return error;
+  }
+
+  private report(exchange: ExchangeBase, status: number, otherwise: string): void {
+    if (!this.events.refusals.observed) return;
+    this.events.refusals.next({
+      time: Date.now(),
+      requestId: exchange.id,
+      endpoint: exchange.endpoint.name,
+      transport: exchange.endpoint.transport,
+      status,
+      principalId: exchange.principal && printable(exchange.principal.id),
+      // The message of a 404 quotes the URL, and a query string may hold a credential.
+      reasons: exchange.reasons ?? [printable(otherwise.split('?', 1)[0]!)],
+    });
+  }
+}

@@ -1,0 +1,131 @@
+import {
+  HttpException,
+  type CallHandler,
+  type ExecutionContext,
+  type NestInterceptor,
+} from '@nestjs/common';
+import { Observable, type Subscriber } from 'rxjs';
+import type { ExchangeBase } from '../exchange/exchange-base.js';
+import { admittedExchange } from '../exchange/exchange-of.js';
+import { httpExchangeOf, type HttpExchange } from '../exchange/http-exchange.js';
+import type { MessageExchange } from '../exchange/message-exchange.js';
+import { attempt } from '../util/awaitable.js';
+import { admissions, answerAsRefusal } from './dispatcher.js';
+import { runAroundSteps } from './run-steps.js';
+
+/**
+ * Runs the handler for the steps around it. A stream's values go out as they come, but a last
+ * value is held until the steps have finished, since some transports reply as soon as they see it.
+ */
+class HandlerRun {
+  emitted = false;
+  error: unknown;
+  private held: [unknown] | undefined;
+
+  constructor(
+    private readonly handler: CallHandler,
+    private readonly subscriber: Subscriber<unknown>,
+    private readonly exchange: ExchangeBase,
+  ) {}
+
+  readonly start = (): Promise<void> =>
+    new Promise((resolve, reject) => {
+      const { exchange, subscriber } = this;
+      const startedAt = exchange.spans ? performance.now() : 0;
+      let completed = false;
+      const subscription = this.handler.handle().subscribe({
+        next: (value: unknown) => {
+          this.release();
+          this.held = [(exchange.result = value)];
+          queueMicrotask(() => completed || this.release());
+        },
+        error: (error: unknown) => reject((this.error = error)),
+        complete: () => {
+          completed = true;
+          if (startedAt !== 0) exchange.addSpan('handler', performance.now() - startedAt);
+          resolve();
+        },
+      });
+      // Nest unsubscribes when the caller leaves a stream. The steps still get to finish.
+      subscriber.add(subscription);
+      subscriber.add(() => resolve());
+    });
+
+  release(): void {
+    const { held } = this;
+    if (!held) return;
+    this.held = undefined;
+    this.emitted = true;
+    this.subscriber.next(held[0]);
+  }
+}
+
+function aroundRequest(
+  exchange: HttpExchange,
+  handler: CallHandler,
+  subscriber: Subscriber<unknown>,
+): void {
+  const plan = exchange.plan!;
+  const run = new HandlerRun(handler, subscriber, exchange);
+  const finish = () => {
+    if (plan.answersDirectly && exchange.answered) {
+      exchange.flush();
+      // Nest would write the head of an event stream as soon as this one ends.
+      if (plan.endpoint.isEventStream)
+        return void exchange.finished().then(() => subscriber.complete());
+    }
+    run.release();
+    if (!run.emitted && exchange.answered) subscriber.next(undefined);
+    subscriber.complete();
+  };
+  void attempt(
+    () => runAroundSteps(plan.around, exchange, run.start),
+    finish,
+    (error) => subscriber.error(error),
+  );
+}
+
+function aroundMessage(
+  exchange: MessageExchange,
+  args: unknown[],
+  handler: CallHandler,
+  subscriber: Subscriber<unknown>,
+): void {
+  const { transport, context } = admissions.get(exchange)!;
+  const run = new HandlerRun(handler, subscriber, exchange);
+  const fail = (error: unknown) => {
+    const isOurs = error instanceof HttpException && error !== run.error;
+    subscriber.error(isOurs ? transport.translate(error, args) : error);
+    exchange.finish();
+  };
+  const finish = () => {
+    const { answer } = exchange;
+    if (answer && answer.status >= 300) return fail(answerAsRefusal(answer));
+    if (answer) subscriber.next(answer.body);
+    else run.release();
+    subscriber.complete();
+    exchange.finish();
+  };
+  void context.run(exchange, () =>
+    attempt(() => runAroundSteps(exchange.plan!.around, exchange, run.start), finish, fail),
+  );
+}
+
+/**
+ * Runs the stages around the handler. It is attached to handlers, which every app in the process
+ * shares, so it has no state: the plan comes with the exchange.
+ */
+export const planInterceptor: NestInterceptor = {
+  intercept(context: ExecutionContext, handler: CallHandler): Observable<unknown> {
+    if (context.getType() === 'http') {
+      const exchange = httpExchangeOf(context.getArgByIndex(0));
+      if (!exchange?.plan?.around.length) return handler.handle();
+      return new Observable((subscriber) => aroundRequest(exchange, handler, subscriber));
+    }
+    const exchange = admittedExchange(context);
+    if (!exchange) return handler.handle();
+    return new Observable((subscriber) =>
+      aroundMessage(exchange, context.getArgs(), handler, subscriber),
+    );
+  },
+};

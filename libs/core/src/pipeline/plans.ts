@@ -1,0 +1,178 @@
+import { Injectable, type Type } from '@nestjs/common';
+import { ApplicationConfig, ModulesContainer } from '@nestjs/core';
+import { BootContext } from '../boot/boot.js';
+import { ClassResolver } from '../boot/class-resolver.js';
+import type { DiscoveredEndpoint } from '../endpoints/discovered-endpoint.js';
+import { discoverEndpoints, hostsOf } from '../endpoints/discovery.js';
+import type { HandshakeView } from '../exchange/message-exchange.js';
+import { checkMarks, checkStrayMarks } from '../marks/check-marks.js';
+import { HttpHost } from '../platforms/http-host.js';
+import { graphqlTransport } from '../transports/graphql.js';
+import { rpcTransport } from '../transports/rpc.js';
+import type { MessageTransport } from '../transports/transport.js';
+import { wsTransport } from '../transports/ws.js';
+import { listOf, messageOf } from '../util/text.js';
+import { isStage, Plan } from './plan.js';
+import { appGuardsOf, isGuarded, skippedEnhancers } from './reach.js';
+import { Registry } from './registry.js';
+import type { Step, StepProvider } from './step.js';
+
+/** Reads every endpoint's marks once, checks them, and keeps the plans. */
+@Injectable()
+export class Plans {
+  readonly classes: ClassResolver;
+  readonly transports: Partial<Record<string, MessageTransport>> = {};
+  readonly viewHandshake: HandshakeView = (request) => this.http.platform?.viewHandshake(request);
+  /** Unset until the plans are made and have passed every check. */
+  all: readonly Plan[] | undefined;
+  private readonly byHandler = new Map<Type, Map<object, Plan[]>>();
+  private compiling: Promise<readonly Plan[]> | undefined;
+
+  constructor(
+    private readonly registry: Registry,
+    private readonly modules: ModulesContainer,
+    private readonly config: ApplicationConfig,
+    private readonly http: HttpHost,
+  ) {
+    this.classes = new ClassResolver(modules);
+  }
+
+  /** Opens no port and starts nothing. Rejects with every problem of the set-up. */
+  compile(): Promise<readonly Plan[]> {
+    return (this.compiling ??= this.build());
+  }
+
+  find(controller: Type, handler: object, transport: string): Plan | undefined {
+    const plans = this.byHandler.get(controller)?.get(handler);
+    if (plans) for (const plan of plans) if (plan.endpoint.transport === transport) return plan;
+    return undefined;
+  }
+
+  appGuardsOf(endpoint: DiscoveredEndpoint): string[] {
+    return appGuardsOf(endpoint, this.config);
+  }
+
+  private async build(): Promise<readonly Plan[]> {
+    const { registry, modules } = this;
+    const { providers } = registry;
+    const boot = new BootContext(this.classes);
+    registry.sealed = true;
+    const features = new Set(registry.features.map((feature) => feature.name));
+    this.checkSetUp(features, boot);
+
+    for (const provider of providers) {
+      try {
+        await provider.setUp?.(boot);
+      } catch (error) {
+        boot.invalid(`${provider.name}: ${messageOf(error)}`, 'Correct its options.');
+      }
+    }
+
+    const hosts = hostsOf(modules);
+    const discovered = discoverEndpoints(hosts, modules, this.config);
+    checkStrayMarks(hosts, discovered, features, boot);
+    const plans = [...discovered, ...registry.mounts.keys(), ...registry.fences].map((endpoint) => {
+      const here = boot.at(endpoint);
+      checkMarks(endpoint, features, here);
+      return this.planFor(endpoint, providers, here);
+    });
+    await boot.finish();
+
+    const used = new Set(discovered.map((endpoint) => endpoint.transport));
+    if (used.has('ws')) this.transports.ws = await wsTransport();
+    if (used.has('rpc')) this.transports.rpc = await rpcTransport();
+    if (used.has('graphql')) this.transports.graphql = graphqlTransport(this.viewHandshake);
+
+    for (const plan of plans) this.index(plan);
+    return (this.all = plans);
+  }
+
+  private checkSetUp(features: ReadonlySet<string>, boot: BootContext): void {
+    const { adapter, platform } = this.http;
+    if (adapter && !platform) {
+      boot.problem(
+        'GATEHOUSE_UNSUPPORTED_ADAPTER',
+        `The HTTP adapter "${adapter.getType()}" is not supported.`,
+        'Use the Express, Fastify or node adapter.',
+      );
+    }
+    if (this.registry.globalChoices.size > 1) {
+      boot.invalid(
+        'One module says global: true and another global: false.',
+        'There is one guard: say it once.',
+      );
+    }
+    for (const name of features) {
+      if (this.registry.features.filter((feature) => feature.name === name).length === 1) continue;
+      boot.problem(
+        'GATEHOUSE_DUPLICATE_MODULE',
+        `${name} is configured twice.`,
+        'Call forRoot() once, in the root module.',
+      );
+    }
+  }
+
+  private planFor(
+    endpoint: DiscoveredEndpoint,
+    providers: StepProvider[],
+    boot: BootContext,
+  ): Plan {
+    let steps: Step[] = [];
+    for (const provider of providers) {
+      try {
+        steps.push(...listOf(provider.plan(endpoint, boot)));
+      } catch (error) {
+        boot.invalid(`${provider.name}: ${messageOf(error)}`, 'Correct the mark.');
+      }
+    }
+    for (const { name, stage } of steps) {
+      if (!isStage(stage))
+        boot.invalid(`${name} asks for the stage "${stage}".`, 'Use one of the fixed stages.');
+    }
+
+    const guarded = isGuarded(endpoint, this.registry.isGlobal, this.config);
+    // Defaults are not for the package's own paths, nor for a field, whose operation has had them.
+    if (!guarded || endpoint.kind === 'mount' || endpoint.kind === 'field') {
+      steps = steps.filter((step) => !step.implicit);
+    }
+    const plan = new Plan(endpoint, steps, guarded);
+    if (steps.length === 0) return plan;
+
+    const unenforced = (why: string, fix: string) =>
+      boot.problem(
+        'GATEHOUSE_UNGUARDED',
+        `needs ${steps.map((step) => step.name).join(', ')}, but ${why}.`,
+        fix,
+      );
+    if (!guarded)
+      unenforced(
+        'the guard does not reach it',
+        'Add @UseGuards(GatehouseGuard), or drop global: false.',
+      );
+
+    const skipped = skippedEnhancers(endpoint, plan.around.length > 0, this.modules);
+    if (skipped.length > 0 && !(endpoint.kind !== 'field' && this.isOpen(endpoint, steps))) {
+      unenforced(
+        `Nest runs no ${skipped.join(' or ')} on field resolvers`,
+        `Add '${skipped.join("' and '")}' to fieldResolverEnhancers in the options of GraphQLModule.`,
+      );
+    }
+    return plan;
+  }
+
+  private isOpen(endpoint: DiscoveredEndpoint, steps: readonly Step[]): boolean {
+    return (
+      steps.every((step) => step.implicit) &&
+      !this.registry.features.some((it) => it.refusesUnplanned?.(endpoint))
+    );
+  }
+
+  private index(plan: Plan): void {
+    const { controller, functions, kind } = plan.endpoint;
+    if (kind === 'mount' || kind === 'connection') return;
+    const handlers = this.byHandler.get(controller) ?? new Map<object, Plan[]>();
+    this.byHandler.set(controller, handlers);
+    for (const handler of functions)
+      handlers.set(handler, [...(handlers.get(handler) ?? []), plan]);
+  }
+}

@@ -1,0 +1,82 @@
+import { ForbiddenException, HttpException } from '@nestjs/common';
+import type { ExchangeBase } from '../exchange/exchange-base.js';
+import { andThen, attempt, isThenable, noop, type Awaitable } from '../util/awaitable.js';
+import type { AroundStep, GuardStep } from './step.js';
+
+export function statusOf(error: unknown): number {
+  return error instanceof HttpException ? error.getStatus() : 500;
+}
+
+function afterStep(
+  step: GuardStep,
+  exchange: ExchangeBase,
+  startedAt: number,
+  result?: unknown,
+): void {
+  if (startedAt !== 0) exchange.addSpan(step.span!, performance.now() - startedAt);
+  // Not part of the contract, but whoever has written Nest guards will try it.
+  if (result === false) throw new ForbiddenException();
+}
+
+/** Runs checks until one refuses or answers. It makes no promise unless a step does. */
+export function runGuardSteps(
+  steps: readonly GuardStep[],
+  exchange: ExchangeBase,
+  from = 0,
+): Awaitable<void> {
+  for (let i = from; i < steps.length; i++) {
+    const step = steps[i]!;
+    const startedAt = step.span && exchange.spans ? performance.now() : 0;
+    const result = step.run(exchange);
+    if (isThenable(result)) {
+      return Promise.resolve(result).then((value) => {
+        afterStep(step, exchange, startedAt, value);
+        return exchange.answered ? undefined : runGuardSteps(steps, exchange, i + 1);
+      });
+    }
+    afterStep(step, exchange, startedAt, result);
+    if (exchange.answered) return;
+  }
+}
+
+export function leftUnanswered(name: string): Error {
+  return new Error(`${name} returned without calling next() or exchange.respond()`);
+}
+
+/** Nests `steps` around `handler`. */
+export function runAroundSteps(
+  steps: readonly AroundStep[],
+  exchange: ExchangeBase,
+  handler: () => Promise<void>,
+  index = 0,
+): Awaitable<void> {
+  const fail = (error: unknown): never => {
+    exchange.answer = undefined;
+    exchange.failedWith = statusOf(error);
+    throw error;
+  };
+  const step = steps[index];
+  if (!step) return handler().catch(fail);
+
+  let inner: Promise<void> | undefined;
+  let returned = false;
+  const next = (): Promise<void> => {
+    if (inner) return inner;
+    if (returned || exchange.answered) return Promise.resolve();
+    inner = (async () => runAroundSteps(steps, exchange, handler, index + 1))();
+    // The step may not await it. The error is then thrown below.
+    inner.catch(noop);
+    return inner;
+  };
+
+  const finish = (): Awaitable<void> => {
+    returned = true;
+    if (!inner) return exchange.answered ? undefined : fail(leftUnanswered(step.name));
+    // An error that the step caught stays an error, unless the step has answered since.
+    return inner.catch((error: unknown) => (exchange.answer ? undefined : fail(error)));
+  };
+  return andThen(
+    attempt(() => step.run(exchange, next), noop, fail),
+    finish,
+  );
+}

@@ -1,0 +1,39 @@
+import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from 'node:http';
+import type { HeaderValue } from '../exchange/exchange.js';
+import type { NativeRequest } from '../exchange/http-exchange.js';
+import type { HandshakeView } from '../exchange/message-exchange.js';
+
+export type Next = (error?: unknown) => void;
+export type EntryHook = (request: NativeRequest, response: object, next: Next) => void;
+export type HeaderList = readonly (readonly [string, HeaderValue])[];
+
+/** All that differs between the HTTP adapters. */
+export interface Platform {
+  rawRequest(request: NativeRequest): IncomingMessage;
+  rawResponse(response: object): ServerResponse;
+  /** Runs `hook` ahead of the app's middleware. It may run twice for one request. */
+  addEntryHook(hook: EntryHook): void;
+  matchedRoute(request: NativeRequest): string | undefined;
+  getHeaders(response: object): OutgoingHttpHeaders;
+  setHeader(response: object, name: string, value: HeaderValue): void;
+  removeHeader(response: object, name: string): void;
+  /** Serializes and sends, as Nest does with a handler's value. */
+  reply(response: object, body: unknown, status: number): void;
+  /** Sends finished bytes. */
+  send(response: object, status: number, headers: HeaderList, bytes: Buffer): void;
+  /** The request and response to give to `(req, res, next)` code. */
+  forConnect(request: NativeRequest, response: object): [object, object];
+  readonly viewHandshake: HandshakeView;
+}
+
+export function sendRaw(
+  response: ServerResponse,
+  status: number,
+  headers: HeaderList,
+  bytes: Buffer,
+): void {
+  const head: OutgoingHttpHeaders = {};
+  for (const [name, value] of headers) head[name] = value as string;
+  if (status !== 204 && status !== 304) head['content-length'] ??= bytes.length;
+  response.writeHead(status, head).end(bytes);
+}

@@ -1,0 +1,130 @@
+import type { IncomingMessage } from 'node:http';
+import { HttpStatus, IntrinsicException } from '@nestjs/common';
+import type { ModulesContainer } from '@nestjs/core';
+import type { Route } from '../endpoints/endpoint.js';
+import { httpExchangeOf } from '../exchange/http-exchange.js';
+import {
+  handshakeOrigin,
+  MessageExchange,
+  type HandshakeView,
+  type Origin,
+} from '../exchange/message-exchange.js';
+import type { Principal } from '../exchange/principal.js';
+import { metadataOf, NEST } from '../nest-internals.js';
+import { closeAt, type Closable } from './socket-expiry.js';
+import type { MessageTransport } from './transport.js';
+
+/** What `graphql-ws` knows of a socket. */
+interface SocketContext {
+  connectionParams?: unknown;
+  extra?: {
+    request?: IncomingMessage;
+    socket?: Closable & { close(code: number, reason: string): void };
+  };
+}
+
+interface Context extends SocketContext {
+  req?: IncomingMessage & SocketContext;
+}
+
+const ROOT_TYPES = ['Query', 'Mutation', 'Subscription'];
+
+/** Apollo's driver sets these from an `HttpException`, and calls any other status an internal error. */
+const APOLLO_CODES: Record<number, string> = {
+  400: 'BAD_REQUEST',
+  401: 'UNAUTHENTICATED',
+  403: 'FORBIDDEN',
+};
+
+const operations = new WeakMap<object, Map<unknown, unknown>>();
+
+export function graphqlRoute(handler: object, methodName: string): Route | undefined {
+  const keys = Reflect.getOwnMetadataKeys(handler) as unknown[];
+  if (keys.length === 0) return undefined;
+  const path = metadataOf<string>(NEST.resolverName, handler) ?? methodName;
+  // A federated entity can be fetched with no root resolver of the app's ahead of it.
+  if (keys.includes(NEST.referenceResolver)) return { method: 'REFERENCE', path };
+  if (keys.includes(NEST.fieldResolver)) return { method: 'FIELD', path };
+  const type = metadataOf<string>(NEST.resolverType, handler) ?? '';
+  return ROOT_TYPES.includes(type) ? { method: type.toUpperCase(), path } : undefined;
+}
+
+/** Whether every GraphQL module of the app runs `enhancer` on field resolvers. */
+export function fieldsRun(enhancer: 'guards' | 'interceptors', modules: ModulesContainer): boolean {
+  return [...modules.values()]
+    .flatMap((module) => module.providers.get(NEST.graphqlOptions) ?? [])
+    .every(({ instance }) =>
+      (instance as { fieldResolverEnhancers?: string[] }).fieldResolverEnhancers?.includes(
+        enhancer,
+      ),
+    );
+}
+
+/** A reference resolver gets no arguments, so its list is one shorter. */
+export function graphqlArguments(args: unknown[]): {
+  values: unknown;
+  context?: Context;
+  info?: unknown;
+} {
+  const [context, info] = args.slice(-2);
+  return { values: args.at(-3), context: (context as Context | null) ?? undefined, info };
+}
+
+export function principalOfOperation(args: unknown[]): Principal | undefined {
+  const { context } = graphqlArguments(args);
+  if (!context) return undefined;
+  const shared = operations.get(httpExchangeOf(context.req) ?? context);
+  return shared?.get(MessageExchange) as Principal | undefined;
+}
+
+function originOf(context: Context, view: HandshakeView): Origin {
+  const http = httpExchangeOf(context.req);
+  // Operations that are batched in one HTTP request each have a context of their own.
+  const key = http ?? context;
+  const shared = operations.get(key) ?? new Map<unknown, unknown>();
+  operations.set(key, shared);
+  if (http) {
+    const { rawRequest, url, peer, ip, secure } = http;
+    return {
+      headers: rawRequest.headers,
+      rawHeaders: rawRequest.rawHeaders,
+      url,
+      peer,
+      ip,
+      secure,
+      http,
+      shared,
+    };
+  }
+
+  const extra = context.extra ?? context.req?.extra;
+  const request = extra?.request ?? context.req;
+  const socket = extra?.socket;
+  return {
+    ...(request?.headers ? handshakeOrigin(request, view) : { headers: {} }),
+    extras: context.connectionParams ?? context.req?.connectionParams,
+    shared,
+    // An app's own context function may keep only the request, and so only its TCP socket.
+    closeAt: (time) => {
+      if (socket) closeAt(time, socket, 'close', () => socket.close(4403, 'Forbidden'));
+      else if (request?.socket)
+        closeAt(time, request.socket, 'close', () => request.socket.destroy());
+    },
+  };
+}
+
+export function graphqlTransport(view: HandshakeView): MessageTransport {
+  return {
+    exchangeFor(plan, args) {
+      const { values, context = {} } = graphqlArguments(args);
+      return new MessageExchange(plan, originOf(context, view), context, values);
+    },
+    translate(refusal) {
+      const status = refusal.getStatus();
+      const code = APOLLO_CODES[status];
+      if (code) return Object.assign(refusal, { extensions: { code } });
+      const extensions = { code: HttpStatus[status], status, originalError: refusal.getResponse() };
+      return Object.assign(new IntrinsicException(refusal.message), { extensions });
+    },
+  };
+}

@@ -1,0 +1,140 @@
+import { STATUS_CODES, type IncomingMessage } from 'node:http';
+import type { HttpException } from '@nestjs/common';
+import {
+  handshakeOrigin,
+  type HandshakeView,
+  type MessageExchange,
+  type Origin,
+} from '../exchange/message-exchange.js';
+import { listOf } from '../util/text.js';
+import { closeAt, type Closable } from './socket-expiry.js';
+import { payloadOf } from './transport.js';
+import { handshakes } from './ws.js';
+
+/** Runs a gateway's connection plan. It never rejects. */
+export type Admit = (
+  origin: Origin,
+  request: object,
+) => Promise<{ exchange: MessageExchange; refusal?: HttpException }>;
+
+interface IoSocket extends Closable {
+  request: IncomingMessage;
+  handshake: { auth: unknown };
+  disconnect(): void;
+}
+
+interface IoOptions {
+  _opts?: { connectionStateRecovery?: { skipMiddlewares?: boolean } };
+}
+
+interface IoNamespace extends IoOptions {
+  server?: IoOptions;
+  on(event: 'connection', listener: (socket: IoSocket) => void): unknown;
+  use(middleware: (socket: IoSocket, next: (error?: Error) => void) => void): unknown;
+}
+
+interface WsSocket extends Closable {
+  close(code: number, reason: string): void;
+}
+
+type Verdict = (
+  ok: boolean,
+  status?: number,
+  message?: string,
+  headers?: Record<string, string>,
+) => void;
+type VerifyClient = (info: { req: IncomingMessage }, verdict: Verdict) => unknown;
+
+interface WsServer {
+  options: { verifyClient?: VerifyClient | null };
+  prependListener(
+    event: 'connection',
+    listener: (socket: WsSocket, request: IncomingMessage) => void,
+  ): unknown;
+}
+
+const POLICY_VIOLATION = 1008;
+
+/**
+ * Checks each handshake before the server counts the socket as connected, so neither
+ * `handleConnection` nor a broadcast comes first. Returns why not, where that cannot be done.
+ */
+export function gateServer(server: object, admit: Admit, view: HandshakeView): string | undefined {
+  if ('handleUpgrade' in server) return void gateWs(server as unknown as WsServer, admit, view);
+  if (!('use' in server && 'emit' in server))
+    return 'its WebSocket adapter is neither socket.io nor ws';
+
+  const namespace = server as unknown as IoNamespace;
+  if ((namespace.server ?? namespace)._opts?.connectionStateRecovery?.skipMiddlewares) {
+    return 'connectionStateRecovery lets a returning socket skip it (set skipMiddlewares: false)';
+  }
+  return void gateIo(namespace, admit, view);
+}
+
+function gateIo(namespace: IoNamespace, admit: Admit, view: HandshakeView): void {
+  const expiries = new WeakMap<IoSocket, number>();
+  namespace.use((socket, next) => {
+    const origin: Origin = {
+      ...handshakeOrigin(socket.request, view),
+      extras: socket.handshake.auth,
+      closeAt: (time) => closeAt(time, socket, 'disconnect', () => socket.disconnect()),
+    };
+    void admit(origin, socket).then(({ exchange, refusal }) => {
+      if (refusal)
+        return next(Object.assign(new Error(refusal.message), { data: payloadOf(refusal) }));
+      handshakes.set(socket, origin);
+      if (exchange.expiresAt) expiries.set(socket, exchange.expiresAt);
+      next();
+    });
+  });
+  // Only a connected socket ever emits 'disconnect', which is what clears its timer.
+  namespace.on('connection', (socket) => {
+    const time = expiries.get(socket);
+    if (time) handshakes.get(socket)?.closeAt?.(time);
+  });
+}
+
+function gateWs(server: WsServer, admit: Admit, view: HandshakeView): void {
+  const admitted = new WeakMap<IncomingMessage, MessageExchange>();
+  const earlier = server.options.verifyClient;
+
+  server.options.verifyClient = (info, verdict) => {
+    void admit(handshakeOrigin(info.req, view), info.req)
+      .then(async ({ exchange, refusal }) => {
+        if (refusal) {
+          const status = refusal.getStatus();
+          const headers = Object.entries(exchange.responseHeaders).map(
+            ([name, value]): [string, string] => [
+              name,
+              listOf(value)
+                .join(', ')
+                .replace(/[^ -~]/g, ''),
+            ],
+          );
+          return verdict(
+            false,
+            status,
+            STATUS_CODES[status] ?? 'Refused',
+            Object.fromEntries(headers),
+          );
+        }
+        admitted.set(info.req, exchange);
+        if (earlier?.length === 2) return void earlier(info, verdict);
+        verdict(!earlier || Boolean(await (earlier as (info: unknown) => unknown)(info)));
+      })
+      .catch(() => info.req.socket.destroy());
+  };
+
+  server.prependListener('connection', (socket, request) => {
+    const exchange = admitted.get(request);
+    if (!exchange) return;
+    const close = () => socket.close(POLICY_VIOLATION, 'Credential expired');
+    const origin: Origin = {
+      ...exchange.origin,
+      closeAt: (time) => closeAt(time, socket, 'close', close),
+    };
+    handshakes.set(socket, origin);
+    if (exchange.principal) Reflect.set(socket, 'user', exchange.user);
+    if (exchange.expiresAt) origin.closeAt?.(exchange.expiresAt);
+  });
+}

@@ -1,0 +1,23 @@
+import type { HttpException } from '@nestjs/common';
+import type { MessageExchange } from '../exchange/message-exchange.js';
+import type { Plan } from '../pipeline/plan.js';
+import { isRecord } from '../util/text.js';
+
+/** All that differs between the transports other than HTTP. */
+export interface MessageTransport {
+  /** Throws if the call cannot be traced to where it came from. */
+  exchangeFor(plan: Plan, args: unknown[]): MessageExchange;
+  /** A refusal, as the exception that this transport's filters and clients understand. */
+  translate(refusal: HttpException, args: unknown[]): Error;
+}
+
+/** A refusal in the shape of Nest's HTTP errors, with the `status` of its other transports. */
+export function payloadOf(refusal: HttpException): Record<string, unknown> {
+  const body = refusal.getResponse();
+  return {
+    status: 'error',
+    statusCode: refusal.getStatus(),
+    message: refusal.message,
+    ...(isRecord(body) && body),
+  };
+}

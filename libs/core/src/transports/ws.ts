@@ -1,0 +1,52 @@
+import type { Type } from '@nestjs/common';
+import type { Route } from '../endpoints/endpoint.js';
+import { MessageExchange, type Origin } from '../exchange/message-exchange.js';
+import { metadataOf, NEST } from '../nest-internals.js';
+import { payloadOf, type MessageTransport } from './transport.js';
+
+/** The handshake of each open socket, which is where its messages' credentials come from. */
+export const handshakes = new WeakMap<object, Origin>();
+
+const SERVER_PROPERTY = '__gatehouseServer';
+
+export function isGateway(type: Type): boolean {
+  return metadataOf(NEST.gateway, type) === true;
+}
+
+export function connectionRoute(gateway: Type): Route {
+  const options = metadataOf<{ namespace?: string | RegExp; path?: string }>(
+    NEST.gatewayOptions,
+    gateway,
+  );
+  return { method: 'CONNECT', path: String(options?.namespace ?? options?.path ?? '/') };
+}
+
+export function messageRoute(handler: object): Route[] {
+  if (!metadataOf(NEST.isSubscriber, handler)) return [];
+  return [{ method: 'MESSAGE', path: String(metadataOf<string>(NEST.message, handler)) }];
+}
+
+/** Adds the equal of a `@WebSocketServer()` property, so that Nest hands over the server. */
+export function askForServer(gateway: Type): void {
+  const prototype = gateway.prototype as object;
+  Reflect.set(prototype, SERVER_PROPERTY, null);
+  Reflect.defineMetadata(NEST.gatewayServer, true, prototype, SERVER_PROPERTY);
+}
+
+export function serverOf(gateway: object): object | undefined {
+  return (Reflect.get(gateway, SERVER_PROPERTY) as object | null) ?? undefined;
+}
+
+export async function wsTransport(): Promise<MessageTransport> {
+  const { WsException } = await import('@nestjs/websockets');
+  return {
+    exchangeFor(plan, [client, data]) {
+      const origin = handshakes.get(client as object);
+      if (!origin && plan.steps.length > 0)
+        throw new Error('The socket did not pass the gate of its gateway');
+      return new MessageExchange(plan, origin ?? { headers: {} }, client as object, data);
+    },
+    translate: (refusal, args) =>
+      new WsException({ ...payloadOf(refusal), cause: { pattern: args.at(-1) } }),
+  };
+}

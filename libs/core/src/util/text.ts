@@ -1,0 +1,48 @@
+import { hash } from 'node:crypto';
+
+const HTTP_TOKEN = /^[!#$%&'*+.^_`|~\w-]+$/;
+
+/** Makes text from a request fit for one log line. */
+export function printable(text: string, maxLength = 300): string {
+  const cut = text.length > maxLength ? `${text.slice(0, maxLength)}…` : text;
+  return cut.replace(/[\p{Cc}\p{Cf}\p{Zl}\p{Zp}]/gu, '?');
+}
+
+export function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message : String(error);
+}
+
+/** The stack of an error and of its causes, without their other properties, which may be secret. */
+export function traceOf(error: unknown, depth = 3): string {
+  if (!(error instanceof Error)) return typeof error === 'string' ? error : 'Not an Error';
+  const cause = error.cause instanceof Error && depth > 0 ? traceOf(error.cause, depth - 1) : '';
+  return `${error.stack ?? error.message}${cause && `\nCaused by: ${cause}`}`;
+}
+
+/** A fixed-length stand-in for text that must not appear in a key. */
+export function digest(data: string | Buffer): string {
+  return hash('sha256', data, 'base64url');
+}
+
+/** Whether `text` can be a header, cookie or scheme name (RFC 9110, section 5.6.2). */
+export function isHttpToken(text: unknown): text is string {
+  return typeof text === 'string' && HTTP_TOKEN.test(text);
+}
+
+export function listOf<T>(value: T | readonly T[] | undefined): readonly T[] {
+  if (value === undefined) return [];
+  return Array.isArray(value) ? (value as readonly T[]) : [value as T];
+}
+
+export function isRecord(value: unknown): value is Record<string, unknown> {
+  return typeof value === 'object' && value !== null && !Array.isArray(value);
+}
+
+/** The members of a comma-separated header, in lower case. */
+export function headerItems(value: string | number | readonly string[] | undefined): string[] {
+  return listOf(value)
+    .join(',')
+    .split(',')
+    .map((item) => item.trim().toLowerCase())
+    .filter(Boolean);
+}
