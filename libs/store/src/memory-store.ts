@@ -1,0 +1,49 @@
+import { LRUCache } from 'lru-cache';
+import { neverFails } from './fail-fast.js';
+import type { Store } from './store.js';
+
+export interface MemoryStoreOptions {
+  /**
+   * The most memory to use, counting keys and bookkeeping. The entries used longest ago go first.
+   *
+   * @default 64 MiB
+   */
+  maxBytes?: number;
+}
+
+/** What V8 spends on an entry besides its bytes, rounded up: its objects, and their decoded form. */
+const OVERHEAD = 1024;
+
+/** A store in this process's memory. It is the default wherever a store is optional. */
+export function memoryStore({ maxBytes = 64 * 1024 * 1024 }: MemoryStoreOptions = {}): Store {
+  const entries = new LRUCache<string, { value: Buffer; until: number }>({
+    maxSize: maxBytes,
+    sizeCalculation: ({ value }, key) => value.length + key.length + OVERHEAD,
+  });
+
+  const read = (key: string): Buffer | undefined => {
+    const entry = entries.get(key);
+    if (!entry || entry.until > Date.now()) return entry?.value;
+    entries.delete(key);
+    return undefined;
+  };
+  const write = (key: string, source: Buffer | undefined, ttl = Infinity): void => {
+    if (!source) return void entries.delete(key);
+    // A small Buffer is a view of a shared slab, all of which it would keep alive.
+    const value = Buffer.allocUnsafeSlow(source.length);
+    source.copy(value);
+    entries.set(key, { value, until: Date.now() + ttl });
+  };
+
+  return neverFails({
+    get: (keys) => keys.map(read),
+    set: write,
+    delete: (key) => write(key, undefined),
+    swap(key, expected, next, ttl) {
+      const present = read(key);
+      const matches = present && expected ? present.equals(expected) : present === expected;
+      if (matches) write(key, next, ttl);
+      return matches;
+    },
+  });
+}

@@ -1,0 +1,117 @@
+import { toMilliseconds, type Duration } from '../../core/src/index.js';
+import { failFast } from './fail-fast.js';
+import type { Store } from './store.js';
+
+export interface RedisStoreOptions {
+  /**
+   * Put before every key. Give each app that shares a Redis its own.
+   *
+   * @default 'gatehouse:'
+   */
+  prefix?: string;
+  /**
+   * The time limit of each call.
+   *
+   * @default '500ms'
+   */
+  timeout?: Duration;
+}
+
+/** A client or cluster of `ioredis`, or of `redis` 5 and later. */
+export type RedisClient = { mgetBuffer: unknown } | { withTypeMapping: unknown };
+
+type Argument = string | Buffer;
+
+interface IoRedis {
+  isCluster?: boolean;
+  status: string;
+  mgetBuffer(keys: string[]): Promise<(Buffer | null)[]>;
+  set(key: string, value: Buffer, ...expiry: unknown[]): Promise<unknown>;
+  del(key: string): Promise<unknown>;
+  eval(script: string, keyCount: number, ...args: Argument[]): Promise<unknown>;
+}
+
+interface NodeRedis {
+  masters?: unknown;
+  withTypeMapping(mapping: object): NodeRedis;
+  mGet(keys: string[]): Promise<(Buffer | null)[]>;
+  set(key: string, value: Buffer, options?: object): Promise<unknown>;
+  del(key: string): Promise<unknown>;
+  eval(script: string, options: { keys: string[]; arguments: Argument[] }): Promise<unknown>;
+}
+
+interface Commands {
+  isCluster: boolean;
+  mget(keys: string[]): Promise<(Buffer | null)[]>;
+  set(key: string, value: Buffer, ttl: number | undefined): Promise<unknown>;
+  del(key: string): Promise<unknown>;
+  eval(script: string, key: string, args: Argument[]): Promise<unknown>;
+}
+
+/** A key of another type counts as no entry, as it does for MGET. */
+const SWAP = `
+local present = redis.pcall('GET', KEYS[1])
+if type(present) ~= 'string' then present = false end
+if present ~= (ARGV[1] == '1' and ARGV[2]) then return 0 end
+if ARGV[3] == '0' then redis.call('DEL', KEYS[1])
+elseif ARGV[5] == '' then redis.call('SET', KEYS[1], ARGV[4])
+else redis.call('SET', KEYS[1], ARGV[4], 'PX', ARGV[5]) end
+return 1`;
+
+/** The RESP type of a bulk string: `$`. */
+const BULK_STRING = 36;
+
+function ioredisCommands(client: IoRedis): Commands {
+  return {
+    isCluster: client.isCluster === true,
+    mget: (keys) => client.mgetBuffer(keys),
+    set: (key, value, ttl) => (ttl ? client.set(key, value, 'PX', ttl) : client.set(key, value)),
+    del: (key) => client.del(key),
+    eval: (script, key, args) => client.eval(script, 1, key, ...args),
+  };
+}
+
+function nodeRedisCommands(plain: NodeRedis): Commands {
+  const client = plain.withTypeMapping({ [BULK_STRING]: Buffer });
+  return {
+    isCluster: 'masters' in plain,
+    mget: (keys) => client.mGet(keys),
+    set: (key, value, ttl) =>
+      client.set(key, value, ttl ? { expiration: { type: 'PX', value: ttl } } : undefined),
+    del: (key) => client.del(key),
+    eval: (script, key, args) => client.eval(script, { keys: [key], arguments: args }),
+  };
+}
+
+/**
+ * A store on Redis, Redis Cluster or Valkey. The client is yours to connect, to listen to for
+ * errors, and to close.
+ *
+ * @example
+ * OutputCacheModule.forRoot({ store: redisStore(new Redis(process.env.REDIS_URL)) })
+ */
+export function redisStore(client: RedisClient, options: RedisStoreOptions = {}): Store {
+  const { prefix = 'gatehouse:', timeout = 500 } = options;
+  let redis: Commands;
+  if ('mgetBuffer' in client) redis = ioredisCommands(client as IoRedis);
+  else if ('withTypeMapping' in client) redis = nodeRedisCommands(client as NodeRedis);
+  else throw new TypeError('redisStore() needs a client of ioredis, or of redis 5 or later');
+
+  const flagged = (value: Buffer | undefined) => (value ? ['1', value] : ['0', '']);
+  const store: Store = {
+    async get(keys) {
+      const names = keys.map((key) => prefix + key);
+      // On a cluster the keys are in different slots, so they are asked for side by side.
+      const batches = redis.isCluster || names.length === 0 ? names.map((name) => [name]) : [names];
+      const values = await Promise.all(batches.map((batch) => redis.mget(batch)));
+      return values.flat().map((value) => value ?? undefined);
+    },
+    set: async (key, value, ttl) => void (await redis.set(prefix + key, value, ttl)),
+    delete: async (key) => void (await redis.del(prefix + key)),
+    async swap(key, expected, next, ttl) {
+      const args = [...flagged(expected), ...flagged(next), ttl ? String(ttl) : ''];
+      return Number(await redis.eval(SWAP, prefix + key, args)) === 1;
+    },
+  };
+  return failFast(store, toMilliseconds(timeout));
+}

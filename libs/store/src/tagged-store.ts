@@ -1,0 +1,162 @@
+import { randomBytes } from 'node:crypto';
+import { Logger } from '@nestjs/common';
+import { andThen, digest, messageOf, NONE, noop, type Awaitable } from '../../core/src/index.js';
+import type { Store } from './store.js';
+
+const FORMAT = 1;
+const VERSION_BYTES = 12;
+const MAX_PENDING = 10_000;
+const RETRY_EVERY = 100;
+/** A tag has to outlive its entries, whose time starts only when their work is done. */
+const TAG_MARGIN = 60_000;
+
+export interface Lookup<T> {
+  readonly value: T | undefined;
+  readonly tagKeys: readonly string[];
+  readonly versions: readonly (Buffer | undefined)[];
+}
+
+/**
+ * Entries that can be evicted by tag, on any `Store`.
+ *
+ * Each tag has a random version under a key of its own. An entry starts with the versions that its
+ * tags had *before* its work began, and counts only while they are unchanged. To evict is to delete
+ * the version. So there is no index to grow, a read is one `get`, work that was under way during an
+ * eviction is stale on arrival, and a version that the store drops only causes misses.
+ *
+ * Entry: one byte for the format (1), 12 bytes for each version, then the payload.
+ */
+export class TaggedStore<T> {
+  private readonly logger = new Logger('Gatehouse');
+  /** The memory store gives the same Buffer each time, so an entry is decoded once. */
+  private readonly decoded = new WeakMap<Buffer, T>();
+  /** Evictions that the store has not confirmed, each with the number of its latest call. */
+  private readonly pending = new Map<string, number>();
+  /** A tag that all tagged entries have: what is evicted when `pending` would overflow. */
+  private readonly everything: string;
+  private evictions = 0;
+  private tagTtl = TAG_MARGIN;
+  private retry: NodeJS.Timeout | undefined;
+  private closed = false;
+
+  constructor(
+    readonly store: Store,
+    private readonly namespace: string,
+    private readonly decode: (payload: Buffer) => T | undefined,
+  ) {
+    this.everything = `${namespace}:tags`;
+  }
+
+  /** Says how long entries may live. */
+  expect(ttl: number): void {
+    this.tagTtl = Math.max(this.tagTtl, ttl + TAG_MARGIN);
+  }
+
+  keysOf(tags: readonly string[]): readonly string[] {
+    return tags.length === 0 ? NONE : [this.everything, ...tags.map((tag) => this.keyOf(tag))];
+  }
+
+  read(key: string, tagKeys: readonly string[]): Awaitable<Lookup<T>> {
+    const wasPending = this.isPending(tagKeys);
+    return andThen(
+      this.store.get([`${this.namespace}:entry:${key}`, ...tagKeys]),
+      ([entry, ...versions]) => {
+        const usable = entry && !wasPending && !this.isPending(tagKeys);
+        return { value: usable ? this.open(entry, versions) : undefined, tagKeys, versions };
+      },
+    );
+  }
+
+  /** To be called before the work begins. Gives what `write` needs. */
+  async stamp({ tagKeys, versions }: Lookup<T>): Promise<Buffer> {
+    const claimed = tagKeys.map(async (key, index) => {
+      const present = versions[index];
+      const version = present?.length === VERSION_BYTES ? present : randomBytes(VERSION_BYTES);
+      if (await this.store.swap(key, present, version, this.tagTtl)) return version;
+      const [current] = await this.store.get([key]);
+      // Evicted just now: a version that no tag has makes the entry stale from the start.
+      return current?.length === VERSION_BYTES ? current : randomBytes(VERSION_BYTES);
+    });
+    return Buffer.concat([Buffer.of(FORMAT), ...(await Promise.all(claimed))]);
+  }
+
+  async write(key: string, stamp: Buffer, payload: readonly Buffer[], ttl: number): Promise<void> {
+    await this.store.set(`${this.namespace}:entry:${key}`, Buffer.concat([stamp, ...payload]), ttl);
+  }
+
+  /** Rejects if the store fails. It is then retried, and meanwhile this instance serves none of it. */
+  async evict(tags: readonly string[]): Promise<void> {
+    const overflows = this.pending.size + tags.length > MAX_PENDING;
+    const keys = overflows ? [this.everything] : tags.map((tag) => this.keyOf(tag));
+    for (const key of keys) this.pending.set(key, ++this.evictions);
+    try {
+      await this.confirm(keys);
+    } catch (error) {
+      this.logger.error(`An eviction failed, and will be retried: ${messageOf(error)}`);
+      this.retryLater();
+      throw new Error('The store did not confirm the eviction. It will be retried.', {
+        cause: error,
+      });
+    }
+  }
+
+  async close(): Promise<void> {
+    this.closed = true;
+    clearTimeout(this.retry);
+    await this.confirm([...this.pending.keys()]).catch(noop);
+    if (this.pending.size > 0) {
+      this.logger.error(
+        `${this.pending.size} evictions were never confirmed. Their entries live out their ttl.`,
+      );
+    }
+  }
+
+  private keyOf(tag: string): string {
+    return `${this.namespace}:tag:${digest(tag)}`;
+  }
+
+  private isPending(tagKeys: readonly string[]): boolean {
+    return this.pending.size > 0 && tagKeys.some((key) => this.pending.has(key));
+  }
+
+  private open(entry: Buffer, versions: readonly (Buffer | undefined)[]): T | undefined {
+    if (entry[0] !== FORMAT || entry.length < 1 + versions.length * VERSION_BYTES) return undefined;
+    let offset = 1;
+    for (const version of versions) {
+      if (version?.compare(entry, offset, (offset += VERSION_BYTES)) !== 0) return undefined;
+    }
+    let value = this.decoded.get(entry);
+    if (value !== undefined) return value;
+    try {
+      value = this.decode(entry.subarray(offset));
+    } catch {
+      return undefined;
+    }
+    if (value !== undefined) this.decoded.set(entry, value);
+    return value;
+  }
+
+  private async confirm(keys: readonly string[]): Promise<void> {
+    const deletions = keys.map(async (key) => {
+      const call = this.pending.get(key);
+      await this.store.delete(key);
+      if (this.pending.get(key) === call) this.pending.delete(key);
+    });
+    await Promise.all(deletions);
+  }
+
+  private retryLater(): void {
+    if (this.retry || this.closed || this.pending.size === 0) return;
+    const again = async () => {
+      // One first: while the store is down, the rest would only fail too.
+      const [first, ...rest] = this.pending.keys();
+      if (first)
+        await this.confirm([first])
+          .then(() => this.confirm(rest))
+          .catch(noop);
+      this.retry = undefined;
+      this.retryLater();
+    };
+    this.retry = setTimeout(() => void again(), RETRY_EVERY).unref();
+  }
+}
