@@ -1,0 +1,24 @@
+export { EndpointMiddlewareModule } from './endpoint-middleware.module.js';
+export { hasMetadata, inController, inModule, onRoute } from './filters.js';
+export {
+  ONLY_IN_ENVIRONMENT,
+  OnlyInEnvironment,
+  REQUIRE_HEADER,
+  REQUIRE_HTTPS,
+  RequireHeader,
+  RequireHttps,
+  SKIP_MIDDLEWARE,
+  SkipMiddleware,
+  USE_MIDDLEWARE,
+  UseMiddleware,
+} from './marks.js';
+export type {
+  EndpointFilter,
+  EndpointMiddleware,
+  EndpointMiddlewareOptions,
+  GlobalMiddleware,
+  Middleware,
+  MiddlewareUse,
+} from './middleware.js';
+export type { SwitchRule } from './switch-board.js';
+export { Switches, type SwitchScope } from './switches.js';

@@ -1,0 +1,138 @@
+import { Inject, Injectable } from '@nestjs/common';
+import {
+  andThen,
+  isRecord,
+  listOf,
+  Registry,
+  type BootContext,
+  type DiscoveredEndpoint,
+  type Feature,
+  type Step,
+} from '../../core/src/index.js';
+import {
+  asGuardStep,
+  isConnectStyle,
+  isMiddleware,
+  nameOf,
+  toHandle,
+  type Handle,
+} from './adapt.js';
+import { MODULE, SKIP_MIDDLEWARE, USE_MIDDLEWARE } from './marks.js';
+import {
+  MIDDLEWARE_OPTIONS,
+  type EndpointMiddlewareOptions,
+  type GlobalMiddleware,
+  type Middleware,
+  type MiddlewareUse,
+} from './middleware.js';
+import { planPreChecks } from './pre-checks.js';
+import { SwitchBoard } from './switch-board.js';
+
+const USE_KEYS = ['middleware', 'stage', 'if', 'switch', 'on'];
+
+function isValid(use: MiddlewareUse, keys: string[], boot: BootContext): boolean {
+  if (!isMiddleware(use?.middleware)) {
+    boot.invalid(
+      'a middleware is not a class, a (req, res, next) function or an object with handle().',
+      'If it is an imported class, look for a circular import.',
+    );
+    return false;
+  }
+  boot.knownKeys(use, keys, `The entry of ${nameOf(use.middleware)}`);
+  if (![undefined, 'default', 'beforeAuth'].includes(use.stage)) {
+    boot.invalid(
+      `"${use.stage}" is not a stage of middleware.`,
+      "Use 'beforeAuth', or leave it out.",
+    );
+  }
+  return true;
+}
+
+@Injectable()
+export class MiddlewarePlanner implements Feature {
+  readonly name = MODULE;
+  private globals: readonly GlobalMiddleware[] = [];
+
+  constructor(
+    @Inject(MIDDLEWARE_OPTIONS) private readonly options: EndpointMiddlewareOptions,
+    private readonly switches: SwitchBoard,
+    registry: Registry,
+  ) {
+    registry.addFeature(this, options);
+  }
+
+  setUp(boot: BootContext): void {
+    boot.knownKeys(this.options, ['use', 'store', 'global'], MODULE);
+    this.globals = (this.options.use ?? []).filter((use) =>
+      isValid(use, [...USE_KEYS, 'when', 'transports'], boot),
+    );
+  }
+
+  plan(endpoint: DiscoveredEndpoint, boot: BootContext): Step[] {
+    const steps = this.usesOf(endpoint, boot).map((use) => this.stepOf(use, endpoint, boot));
+    return [...planPreChecks(endpoint, boot), ...steps];
+  }
+
+  private usesOf(endpoint: DiscoveredEndpoint, boot: BootContext): GlobalMiddleware[] {
+    if (endpoint.kind === 'mount') return [];
+    let uses = this.globals.filter(
+      ({ transports = ['http'], when }) =>
+        transports.includes(endpoint.transport) && (!when || when(endpoint)),
+    );
+
+    const skipped = endpoint.marksByLevel<Middleware | Middleware[]>(SKIP_MIDDLEWARE);
+    endpoint.marksByLevel<Middleware | MiddlewareUse>(USE_MIDDLEWARE).forEach((marks, level) => {
+      uses = uses.filter((use) => !listOf(skipped[level]).includes(use.middleware));
+      for (const mark of listOf(marks)) {
+        const use = (
+          isRecord(mark) && 'middleware' in mark ? mark : { middleware: mark }
+        ) as MiddlewareUse;
+        if (isValid(use, USE_KEYS, boot)) uses.push(use);
+      }
+    });
+
+    // One that is named twice runs once. An entry with no condition outranks one that has.
+    const isPlain = (use: MiddlewareUse) => !use.if && !use.switch;
+    const same = (a: MiddlewareUse, b: MiddlewareUse) =>
+      a.middleware === b.middleware && (a.stage ?? 'default') === (b.stage ?? 'default');
+    return uses.filter(
+      (use, index) =>
+        !uses.some(
+          (other, at) => same(use, other) && isPlain(other) && (at < index || !isPlain(use)),
+        ),
+    );
+  }
+
+  private stepOf(use: GlobalMiddleware, endpoint: DiscoveredEndpoint, boot: BootContext): Step {
+    let name = nameOf(use.middleware);
+    if (endpoint.transport !== 'http' && isConnectStyle(use.middleware)) {
+      boot.problem(
+        'GATEHOUSE_WRONG_TRANSPORT',
+        `uses ${name}, which needs an HTTP request, on the ${endpoint.transport} transport.`,
+        'Write it as an EndpointMiddleware, or keep it to HTTP handlers.',
+      );
+    }
+
+    let handle = toHandle(use.middleware, boot);
+    const onlyIf = (test: (exchange: Parameters<Handle>[0]) => boolean | Promise<boolean>) => {
+      const run = handle;
+      handle = (exchange, next) =>
+        andThen(test(exchange), (yes) => (yes ? run(exchange, next) : next()));
+    };
+    if (use.if) {
+      const test = boot.hook(use.if, 'test');
+      onlyIf((exchange) => test(exchange, exchange));
+      name += ' (if)';
+    }
+    if (use.switch) {
+      onlyIf(this.switches.connect(use.switch, endpoint, use.on === true));
+      name += ` (switch ${use.switch})`;
+    }
+
+    const isNamedByMark = endpoint.marks<unknown>(USE_MIDDLEWARE).includes(use.middleware);
+    const implicit = this.globals.includes(use) && !use.when && !isNamedByMark;
+    if (use.stage === 'beforeAuth')
+      return { stage: 'beforeAuth', name, implicit, run: asGuardStep(name, handle) };
+    return { stage: 'middleware', name, implicit, run: handle };
+  }
+}

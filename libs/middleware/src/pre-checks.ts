@@ -1,0 +1,87 @@
+import { timingSafeEqual } from 'node:crypto';
+import { BadRequestException, ForbiddenException, NotFoundException } from '@nestjs/common';
+import {
+  currentEnvironment,
+  digest,
+  isHttpToken,
+  listOf,
+  type BootContext,
+  type DiscoveredEndpoint,
+  type GuardStep,
+} from '../../core/src/index.js';
+import {
+  ONLY_IN_ENVIRONMENT,
+  REQUIRE_HEADER,
+  REQUIRE_HTTPS,
+  type HeaderRule,
+  type HeaderTest,
+} from './marks.js';
+
+function planEnvironment(endpoint: DiscoveredEndpoint): GuardStep[] {
+  const lists = endpoint.marksByLevel<string | string[]>(ONLY_IN_ENVIRONMENT);
+  const unmet = lists.find(
+    (list) => list !== undefined && !listOf(list).includes(currentEnvironment()),
+  );
+  if (unmet === undefined) return [];
+  return [
+    {
+      stage: 'environment',
+      hides: true,
+      name: `only in ${listOf(unmet).join(', ')}`,
+      run({ method, url, path }) {
+        throw new NotFoundException(
+          `Cannot ${method} ${endpoint.transport === 'http' ? url : path}`,
+        );
+      },
+    },
+  ];
+}
+
+function predicateOf(test: HeaderTest | undefined): (value: string) => boolean {
+  if (test === undefined) return () => true;
+  if (test instanceof RegExp) return (value) => value.search(test) !== -1;
+  // A promise would be truthy.
+  if (typeof test === 'function') return (value) => (test(value) as unknown) === true;
+  const expected = Buffer.from(digest(test));
+  return (value) => timingSafeEqual(Buffer.from(digest(value)), expected);
+}
+
+function planHeader(mark: string | HeaderRule, boot: BootContext): GuardStep {
+  const rule = typeof mark === 'string' ? { name: mark } : mark;
+  if (!isHttpToken(rule.name))
+    boot.invalid(`"${String(rule.name)}" is not a header name.`, 'Correct @RequireHeader.');
+  if ('test' in rule && !rule.test) {
+    boot.invalid(
+      `the test of @RequireHeader('${rule.name}') is empty.`,
+      'Give it a value, or leave the argument out.',
+    );
+  }
+  const passes = predicateOf(rule.test);
+  return {
+    stage: 'beforeAuth',
+    name: `header ${rule.name}`,
+    checksRequest: true,
+    run(exchange) {
+      const value = exchange.header(rule.name);
+      if (!value || !passes(value))
+        throw new BadRequestException(`The ${rule.name} header is missing or not valid`);
+    },
+  };
+}
+
+const HTTPS: GuardStep = {
+  stage: 'beforeAuth',
+  name: 'https',
+  checksRequest: true,
+  run(exchange) {
+    if (!exchange.secure) throw new ForbiddenException('HTTPS is required');
+  },
+};
+
+export function planPreChecks(endpoint: DiscoveredEndpoint, boot: BootContext): GuardStep[] {
+  return [
+    ...(endpoint.isMarked(ONLY_IN_ENVIRONMENT) ? planEnvironment(endpoint) : []),
+    ...(endpoint.marks(REQUIRE_HTTPS).some(Boolean) ? [HTTPS] : []),
+    ...endpoint.marks<string | HeaderRule>(REQUIRE_HEADER).map((mark) => planHeader(mark, boot)),
+  ];
+}

@@ -1,0 +1,21 @@
+import type { Duration, GuardOptions } from '../../core/src/index.js';
+
+export interface ReadinessOptions extends GuardOptions {
+  /** Treats every endpoint as if it had `@RequireReady()`. `@SkipReadiness()` exempts one. */
+  gateAll?: boolean;
+  /** Lets up to `max` requests (default 100) wait this long for their resources before the 503. */
+  hold?: { for: Duration; max?: number };
+  /** @default '2s' */
+  retryAfter?: Duration;
+  /** Resources with no initializer. Each is `pending` until `Readiness.markReady()`. */
+  resources?: readonly string[];
+  /** The paths of the probes, free of any prefix. `false` leaves one out. */
+  paths?: { live?: string | false; ready?: string | false };
+  /**
+   * On shutdown the ready probe turns 503. The app serves on for `delay` (default 0), so that a load
+   * balancer can notice, and then gives the requests under way up to `timeout` (default 10s).
+   */
+  drain?: { delay?: Duration; timeout?: Duration };
+}
+
+export const READINESS_OPTIONS = Symbol('ReadinessOptions');

@@ -1,0 +1,23 @@
+import { Module, type DynamicModule } from '@nestjs/common';
+import { withAsyncOptions, withOptions, type AsyncOptions } from '../../core/src/index.js';
+import { Drain } from './drain.js';
+import { Initializers } from './initializers.js';
+import { READINESS_OPTIONS, type ReadinessOptions } from './options.js';
+import { Readiness } from './readiness.js';
+import { ReadinessPlanner } from './readiness.planner.js';
+import { Resources } from './resources.js';
+
+/** Background initializers, the 503 gate, `/livez` and `/readyz`, and draining on shutdown. */
+@Module({
+  providers: [Drain, Initializers, Readiness, ReadinessPlanner, Resources],
+  exports: [Readiness],
+})
+export class ReadinessModule {
+  static forRoot(options: ReadinessOptions = {}): DynamicModule {
+    return withOptions(ReadinessModule, READINESS_OPTIONS, options);
+  }
+
+  static forRootAsync(options: AsyncOptions<ReadinessOptions>): DynamicModule {
+    return withAsyncOptions(ReadinessModule, READINESS_OPTIONS, options);
+  }
+}

@@ -1,0 +1,108 @@
+import { Inject, Injectable, ServiceUnavailableException } from '@nestjs/common';
+import {
+  listOf,
+  noop,
+  Registry,
+  type BootContext,
+  type DiscoveredEndpoint,
+  type ExchangeBase,
+  type Feature,
+  type GuardStep,
+} from '../../core/src/index.js';
+import { Drain } from './drain.js';
+import { Initializers } from './initializers.js';
+import { MODULE, REQUIRE_READY, SKIP_READINESS } from './marks.js';
+import { READINESS_OPTIONS, type ReadinessOptions } from './options.js';
+import { mountProbes } from './probes.js';
+import { isReady, Resources, statusOf, type Resource } from './resources.js';
+
+const KEYS = ['gateAll', 'hold', 'retryAfter', 'resources', 'paths', 'drain', 'global'];
+
+@Injectable()
+export class ReadinessPlanner implements Feature {
+  readonly name = MODULE;
+  private retryAfter = '';
+  private holdFor = 0;
+  /** How many more requests may wait. */
+  private places = 0;
+
+  constructor(
+    @Inject(READINESS_OPTIONS) private readonly options: ReadinessOptions,
+    private readonly resources: Resources,
+    private readonly initializers: Initializers,
+    private readonly drain: Drain,
+    private readonly registry: Registry,
+  ) {
+    registry.addFeature(this, options);
+  }
+
+  setUp(boot: BootContext): void {
+    const { hold, retryAfter = 2000, resources = [], paths = {}, drain = {} } = this.options;
+    boot.knownKeys(this.options, KEYS, MODULE);
+    this.retryAfter = String(Math.ceil(boot.duration(retryAfter, 'retryAfter') / 1000));
+    if (hold) {
+      this.holdFor = boot.duration(hold.for, 'hold.for');
+      this.places = boot.count(hold.max ?? 100, 'hold.max');
+    }
+    this.drain.delay = boot.duration(drain.delay ?? this.drain.delay, 'drain.delay');
+    this.drain.timeout = boot.duration(drain.timeout ?? this.drain.timeout, 'drain.timeout');
+    this.initializers.declare(resources, boot);
+    mountProbes(paths, this.resources, this.registry);
+  }
+
+  plan(endpoint: DiscoveredEndpoint, boot: BootContext): GuardStep | undefined {
+    let names: (string | true)[] = [];
+    let gateAll = this.options.gateAll === true;
+    const skips = endpoint.marksByLevel(SKIP_READINESS);
+    endpoint.marksByLevel<string | true>(REQUIRE_READY).forEach((mark, level) => {
+      if (skips[level]) [names, gateAll] = [[], false];
+      if (mark !== undefined)
+        names.push(...(listOf(mark).length > 0 ? listOf(mark) : ([true] as const)));
+    });
+
+    const implicit = names.length === 0;
+    if (gateAll) names.push(true);
+    const wanted = [...new Set(names.flatMap((name) => this.resourcesFor(name, boot)))];
+    if (wanted.length === 0) return undefined;
+    return {
+      stage: 'readiness',
+      name: `ready: ${wanted.map((resource) => resource.name).join(', ')}`,
+      implicit,
+      run: (exchange: ExchangeBase) =>
+        wanted.every(isReady) ? undefined : this.holdOrRefuse(wanted, exchange),
+    };
+  }
+
+  private resourcesFor(name: string | true, boot: BootContext): Resource[] {
+    if (name === true) return this.resources.required;
+    const resource = this.resources.byName.get(name);
+    if (resource) return [resource];
+    boot.problem(
+      'GATEHOUSE_UNKNOWN_RESOURCE',
+      `waits for the resource "${name}".`,
+      `Known resources: ${this.resources.names}. Fix the name, or add its @Initializer.`,
+    );
+    return [];
+  }
+
+  private async holdOrRefuse(wanted: readonly Resource[], exchange: ExchangeBase): Promise<void> {
+    if (this.places > 0) {
+      this.places--;
+      const giveUp = new AbortController();
+      const timer = setTimeout(() => giveUp.abort(), this.holdFor);
+      void exchange.finished().then(() => giveUp.abort());
+      await this.resources.whenReady(wanted, giveUp.signal).catch(noop);
+      clearTimeout(timer);
+      this.places++;
+      if (wanted.every(isReady)) return;
+    }
+    exchange.setHeader('retry-after', this.retryAfter);
+    exchange.setHeader('cache-control', 'no-store');
+    throw new ServiceUnavailableException({
+      statusCode: 503,
+      error: 'Service Unavailable',
+      message: 'Not ready',
+      resources: wanted.map(statusOf),
+    });
+  }
+}
