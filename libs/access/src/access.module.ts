@@ -1,0 +1,25 @@
+import { Module, type DynamicModule } from '@nestjs/common';
+import { withAsyncOptions, withOptions, type AsyncOptions } from '../../core/src/index.js';
+import { Access } from './access.js';
+import { AccessPlanner } from './access.planner.js';
+import { Authenticator } from './authentication/authenticator.js';
+import { DevBypass } from './authentication/dev-bypass.js';
+import { Refuser } from './authentication/refuser.js';
+import { Schemes } from './authentication/schemes.js';
+import { Authorizer } from './authorization/authorizer.js';
+import { ACCESS_OPTIONS, type AccessOptions } from './options.js';
+
+/** Schemes and policies. Once it is imported, an endpoint with no mark needs a signed-in caller. */
+@Module({
+  providers: [Access, AccessPlanner, Authenticator, Authorizer, DevBypass, Refuser, Schemes],
+  exports: [Access],
+})
+export class AccessModule {
+  static forRoot(options: AccessOptions = {}): DynamicModule {
+    return withOptions(AccessModule, ACCESS_OPTIONS, options);
+  }
+
+  static forRootAsync(options: AsyncOptions<AccessOptions>): DynamicModule {
+    return withAsyncOptions(AccessModule, ACCESS_OPTIONS, options);
+  }
+}

@@ -1,0 +1,232 @@
+import { Inject, Injectable } from '@nestjs/common';
+import {
+  andThen,
+  isDevelopment,
+  joinIdentities,
+  listOf,
+  MAX_TIMER,
+  Registry,
+  type BootContext,
+  type DiscoveredEndpoint,
+  type Endpoint,
+  type ExchangeBase,
+  type Feature,
+  type GuardStep,
+} from '../../core/src/index.js';
+import { Authenticator } from './authentication/authenticator.js';
+import { DevBypass } from './authentication/dev-bypass.js';
+import { Refuser, type RefusalStyle } from './authentication/refuser.js';
+import { Schemes, type NamedScheme } from './authentication/schemes.js';
+import { Authorizer } from './authorization/authorizer.js';
+import { every, Subject, type Rule } from './authorization/evaluation.js';
+import { policy } from './authorization/policy.js';
+import { planResource, type ResourcePlan } from './authorization/resource-step.js';
+import {
+  ALLOW_ANONYMOUS,
+  REQUIRE_RESOURCE,
+  USES_RESOURCE,
+  type AuthorizeOptions,
+  type ResourceMark,
+} from './marks.js';
+import { ACCESS_OPTIONS, MODULE, type AccessOptions } from './options.js';
+import { allowsAnonymous, readMarks } from './read-marks.js';
+
+/** Who may call one endpoint. */
+export interface EndpointAccess extends RefusalStyle {
+  /** Unset where guests are let in with no question. */
+  readonly rule: Rule | undefined;
+  /** The rule is the fallback, since the endpoint has no mark. */
+  readonly isFallback: boolean;
+  /** Unset where a selector chooses them for each request. */
+  readonly schemes: readonly NamedScheme[] | undefined;
+  readonly resources: readonly ResourcePlan[];
+}
+
+const KEYS = (
+  'schemes defaultSchemes policies handlers defaultPolicy fallback anonymous enrich enrichCacheFor ' +
+  'store timeout onEvent onDecision explain devBypass global'
+).split(' ');
+
+@Injectable()
+export class AccessPlanner implements Feature {
+  readonly name = MODULE;
+  readonly byEndpoint = new Map<Endpoint, EndpointAccess>();
+  private defaultRule!: Rule;
+  private fallback: Rule | undefined;
+  private timeout = 0;
+
+  constructor(
+    @Inject(ACCESS_OPTIONS) private readonly options: AccessOptions,
+    private readonly schemes: Schemes,
+    private readonly authenticator: Authenticator,
+    private readonly authorizer: Authorizer,
+    private readonly refuser: Refuser,
+    private readonly bypass: DevBypass,
+    registry: Registry,
+  ) {
+    registry.addFeature(this, options);
+  }
+
+  async setUp(boot: BootContext): Promise<void> {
+    const {
+      defaultPolicy = policy(),
+      fallback = policy(),
+      timeout = 10_000,
+      explain,
+    } = this.options;
+    boot.knownKeys(this.options, KEYS, MODULE);
+    if (explain && !isDevelopment()) {
+      boot.problem(
+        'GATEHOUSE_DEV_ONLY',
+        'explain would show the reasons of refusals to callers.',
+        'Switch it off, or set NODE_ENV to development or test.',
+      );
+    }
+    this.timeout = Math.min(boot.duration(timeout, 'timeout'), MAX_TIMER);
+    await this.authorizer.setUp(boot, this.timeout);
+    this.defaultRule = this.authorizer.compile(defaultPolicy, boot.about('defaultPolicy'));
+    this.fallback =
+      fallback === 'anonymous'
+        ? undefined
+        : this.authorizer.compile(fallback, boot.about('fallback'));
+    await this.schemes.setUp(boot);
+    this.authenticator.setUp(boot, this.timeout);
+    this.bypass.setUp(boot);
+  }
+
+  plan(endpoint: DiscoveredEndpoint, boot: BootContext): GuardStep[] {
+    const { anonymous, demands, settings } = readMarks(
+      endpoint,
+      this.isOpenedByOptions(endpoint),
+      boot,
+    );
+    const isMarked = demands.length > 0;
+    const rule = isMarked ? this.ruleOf(demands, boot) : anonymous ? undefined : this.fallback;
+
+    const named = this.schemesOf(settings, boot);
+    const style: RefusalStyle = {
+      challenge: 'challenge' in settings ? this.schemes.find(settings.challenge!, boot) : undefined,
+      onDenied: settings.onDenied && boot.hook(settings.onDenied, 'onDenied'),
+    };
+    const resources = this.resourcesOf(endpoint, style, boot);
+    const schemes = named ?? (this.authenticator.select ? undefined : this.authenticator.defaults);
+    this.byEndpoint.set(endpoint, {
+      ...style,
+      rule,
+      isFallback: !isMarked && !anonymous,
+      schemes,
+      resources,
+    });
+
+    const merge = settings.merge === true;
+    const steps: GuardStep[] = [
+      {
+        stage: 'authenticate',
+        name: schemes
+          ? schemes.map((scheme) => scheme.name).join(merge ? ' + ' : ' | ') || 'no scheme'
+          : 'chosen per request',
+        span: 'auth',
+        implicit: !isMarked && resources.length === 0,
+        run: (exchange: ExchangeBase) => this.authenticator.authenticate(exchange, named, merge),
+      },
+      ...resources.map((resource) => resource.step),
+    ];
+    if (rule) steps.push(this.authorizeStep(rule, style, !isMarked));
+    if (settings.signIn !== undefined) steps.push(this.signInStep(settings.signIn, endpoint, boot));
+    return steps;
+  }
+
+  refusesUnplanned(endpoint: DiscoveredEndpoint): boolean {
+    const isOpened =
+      this.isOpenedByOptions(endpoint) || allowsAnonymous(endpoint.marks(ALLOW_ANONYMOUS));
+    return !isOpened && this.options.fallback !== 'anonymous';
+  }
+
+  private isOpenedByOptions({ controller }: Endpoint): boolean {
+    return this.options.anonymous?.includes(controller) ?? false;
+  }
+
+  private ruleOf(demands: readonly AuthorizeOptions[], boot: BootContext): Rule {
+    const rules = demands.flatMap((mark) => {
+      const own: Rule[] = [];
+      if ('policy' in mark) own.push(this.authorizer.compile(mark.policy!, boot));
+      if ('roles' in mark)
+        own.push(this.authorizer.compile(policy().role(...listOf(mark.roles)), boot));
+      return own.length > 0 ? own : [this.defaultRule];
+    });
+    return every([...new Set(rules)]);
+  }
+
+  private schemesOf(settings: AuthorizeOptions, boot: BootContext): NamedScheme[] | undefined {
+    if (!('schemes' in settings)) return undefined;
+    const names = listOf(settings.schemes);
+    if (names.length === 0)
+      boot.invalid('its list of schemes is empty.', 'Name one, or leave the option out.');
+    return names.flatMap((name) => this.schemes.find(name, boot) ?? []);
+  }
+
+  private resourcesOf(
+    endpoint: DiscoveredEndpoint,
+    style: RefusalStyle,
+    boot: BootContext,
+  ): ResourcePlan[] {
+    // A gateway's resource is named by each message. The handshake names none.
+    const marks =
+      endpoint.kind === 'connection' ? [] : endpoint.marks<ResourceMark>(REQUIRE_RESOURCE);
+    if (
+      endpoint.kind === 'connection' &&
+      endpoint.levels.some((it) => it.isMethod && it.keys.includes(REQUIRE_RESOURCE))
+    ) {
+      boot.problem(
+        'GATEHOUSE_WRONG_TRANSPORT',
+        'has @RequireResource, but a handshake names no resource.',
+        'Move it to a message handler.',
+      );
+    }
+    if (marks.length === 0 && endpoint.isMarked(USES_RESOURCE)) {
+      boot.invalid('it takes @Resource(), but nothing loads one.', 'Add @RequireResource(Loader).');
+    }
+    const { authorizer, refuser, timeout } = this;
+    return marks.map((mark) =>
+      planResource(mark, endpoint, boot, { authorizer, refuser, style, timeout }),
+    );
+  }
+
+  private authorizeStep(rule: Rule, style: RefusalStyle, implicit: boolean): GuardStep {
+    return {
+      stage: 'authorize',
+      name: rule.description,
+      span: 'policy',
+      implicit,
+      run: (exchange: ExchangeBase) =>
+        andThen(
+          this.authorizer.decide(rule, new Subject(exchange.principal, undefined, exchange)),
+          (failure) =>
+            failure ? this.refuser.refuse(exchange, style, rule.description, failure) : undefined,
+        ),
+    };
+  }
+
+  private signInStep(name: string, endpoint: DiscoveredEndpoint, boot: BootContext): GuardStep {
+    this.schemes.find(name, boot, 'signIn');
+    if (endpoint.transport !== 'http') {
+      boot.problem(
+        'GATEHOUSE_WRONG_TRANSPORT',
+        'has signIn, which needs an HTTP response for its cookie.',
+        'Keep it to HTTP handlers.',
+      );
+    }
+    return {
+      // The last stage of the guard, so that a refused request signs nobody in.
+      stage: 'resource',
+      name: `sign in to ${name}`,
+      run: (exchange: ExchangeBase) => {
+        const identities = exchange.principal?.identities ?? [];
+        if (identities.length === 0 || identities.some((identity) => identity.scheme === name))
+          return undefined;
+        // Without what `enrich` added: that is looked up afresh, and must not be frozen in a cookie.
+        return this.schemes.signIn(name, exchange, joinIdentities(identities));
+      },
+    };
+  }
+}

@@ -1,0 +1,123 @@
+import { Injectable, type INestApplication } from '@nestjs/common';
+import {
+  ContextStorage,
+  listOf,
+  Plans,
+  Registry,
+  type ExchangeBase,
+  type Identity,
+} from '../../core/src/index.js';
+import { AccessPlanner } from './access.planner.js';
+import { Refuser } from './authentication/refuser.js';
+import type { SessionInfo } from './authentication/scheme.js';
+import { Schemes } from './authentication/schemes.js';
+import { Authorizer } from './authorization/authorizer.js';
+import { decisionOf, type Decision, type Failure } from './authorization/decision.js';
+import { Subject } from './authorization/evaluation.js';
+import type { PolicyRef } from './authorization/policy.js';
+import { AUTHORIZE, type AuthorizeOptions } from './marks.js';
+
+/** Policies and sessions from code. The caller is the current request's, or that of `runAs`. */
+@Injectable()
+export class Access {
+  constructor(
+    private readonly context: ContextStorage,
+    private readonly plans: Plans,
+    private readonly planner: AccessPlanner,
+    private readonly authorizer: Authorizer,
+    private readonly refuser: Refuser,
+    private readonly schemes: Schemes,
+  ) {
+    context.readers.add(Access);
+  }
+
+  /** Decides, and says why. It rejects only if the policy itself is wrong, as with an unknown name. */
+  async check<R = unknown>(policy: PolicyRef<R>, resource?: R): Promise<Decision> {
+    const { description, failure } = await this.decide(policy, resource);
+    return decisionOf(description, failure);
+  }
+
+  /** Throws 401 for a denied guest, 403 for a denied caller, and 503 if a check has failed. */
+  async enforce<R = unknown>(policy: PolicyRef<R>, resource?: R): Promise<void> {
+    const { failure, subject } = await this.decide(policy, resource);
+    if (!failure) return;
+    const { origin, principal } = subject;
+    const style = origin && this.planner.byEndpoint.get(origin.endpoint);
+    throw await this.refuser.exceptionFor(origin, !principal, style ?? {}, failure);
+  }
+
+  /** Starts a session, by setting a cookie on the current response. */
+  async signIn(scheme: string, identity: Identity): Promise<void> {
+    await this.schemes.signIn(scheme, this.currentRequest('signIn'), identity);
+  }
+
+  /** Ends the session of the current request. */
+  async signOut(scheme: string): Promise<void> {
+    await this.schemes.signOut(scheme, this.currentRequest('signOut'));
+  }
+
+  /** A user's sessions, oldest first. The scheme needs a `store`. */
+  async listSessions(scheme: string, userId: string): Promise<SessionInfo[]> {
+    await this.plans.compile();
+    return (await this.schemes.able(scheme, 'listSessions', undefined)).listSessions(userId);
+  }
+
+  /** Ends one session of a user. The scheme needs a `store`. */
+  async revokeSession(scheme: string, userId: string, sessionId: string): Promise<void> {
+    await this.plans.compile();
+    await (
+      await this.schemes.able(scheme, 'revokeSessions', undefined)
+    ).revokeSessions(userId, String(sessionId));
+  }
+
+  /** Ends all sessions of a user. The scheme needs a `store`. */
+  async signOutEverywhere(scheme: string, userId: string): Promise<void> {
+    await this.plans.compile();
+    await (await this.schemes.able(scheme, 'revokeSessions', undefined)).revokeSessions(userId);
+  }
+
+  /** Clears one caller's cached decisions, and what `enrich` has cached for them. */
+  forget(callerId: string): Promise<void> {
+    return this.authorizer.memo.forget(callerId);
+  }
+
+  private async decide(
+    policy: PolicyRef<never>,
+    resource: unknown,
+  ): Promise<{ description: string; subject: Subject; failure?: Failure }> {
+    const subject = new Subject(this.context.frame?.principal, resource, this.context.exchange);
+    await this.plans.compile();
+    const rule = await this.authorizer.ruleFor(policy);
+    return {
+      description: rule.description,
+      subject,
+      failure: await this.authorizer.decide(rule, subject),
+    };
+  }
+
+  private currentRequest(action: string): ExchangeBase {
+    const { exchange } = this.context;
+    if (!exchange?.response)
+      throw new Error(`Access.${action}() works only during an HTTP request`);
+    return exchange;
+  }
+}
+
+/**
+ * Puts a policy in front of paths that are not controllers, such as Swagger UI or a dashboard.
+ * Each path covers all below it, and `/docs` also covers `/docs-json`. Call it before `listen()`.
+ *
+ * @example
+ * protectPaths(app, '/docs', { roles: 'engineer', schemes: 'basic' });
+ */
+export function protectPaths(
+  app: Pick<INestApplication, 'get'>,
+  paths: string | readonly string[],
+  ...rule: [] | [rule: PolicyRef | AuthorizeOptions]
+): void {
+  const absolute = listOf(paths).map((path) => path.replace(/^\/?/, '/'));
+  if (absolute.length === 0 || absolute.some((path) => /[*:{?]/.test(path))) {
+    throw new TypeError('protectPaths() takes plain path prefixes, such as /docs, and no patterns');
+  }
+  app.get(Registry).fence(absolute, { [AUTHORIZE]: rule });
+}

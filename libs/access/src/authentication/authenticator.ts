@@ -1,0 +1,235 @@
+import { Inject, Injectable, Logger, ServiceUnavailableException } from '@nestjs/common';
+import {
+  andThen,
+  isThenable,
+  joinIdentities,
+  listOf,
+  messageOf,
+  underScheme,
+  within,
+  type Awaitable,
+  type BootContext,
+  type BoundHook,
+  type Exchange,
+  type ExchangeBase,
+  type Identity,
+  type Principal,
+} from '../../../core/src/index.js';
+import { Authorizer } from '../authorization/authorizer.js';
+import { ACCESS_OPTIONS, type AccessOptions } from '../options.js';
+import { safeTrace } from '../safe-trace.js';
+import { DevBypass } from './dev-bypass.js';
+import { ABSENT, type SchemeResult } from './scheme.js';
+import { Schemes, type NamedScheme } from './schemes.js';
+
+/** What one scheme made of a request. */
+export interface Attempt {
+  readonly scheme: NamedScheme;
+  readonly result: SchemeResult;
+  readonly principal?: Principal;
+  /** It threw or timed out. */
+  readonly error?: string;
+}
+
+export function attemptsOf(exchange: ExchangeBase): readonly Attempt[] {
+  return (exchange.authentication as Attempt[] | undefined) ?? [];
+}
+
+type Extra = Omit<Identity, 'id'> | null | undefined;
+
+/** Runs schemes, and turns what they find into the principal. */
+@Injectable()
+export class Authenticator {
+  /** Set by the testing kit alone: a principal to take in place of any credential. */
+  standIn:
+    | ((exchange: ExchangeBase, schemes: readonly NamedScheme[]) => Principal | undefined)
+    | undefined;
+  /** Empty when a selector chooses them. */
+  defaults: readonly NamedScheme[] = [];
+  select: BoundHook<[Exchange], string | readonly string[]> | undefined;
+  private readonly logger = new Logger('Access');
+  private enrich: ((principal: Principal, exchange: ExchangeBase) => Promise<Extra>) | undefined;
+  private timeout = 0;
+
+  constructor(
+    @Inject(ACCESS_OPTIONS) private readonly options: AccessOptions,
+    private readonly schemes: Schemes,
+    private readonly bypass: DevBypass,
+    private readonly authorizer: Authorizer,
+  ) {}
+
+  setUp(boot: BootContext, timeout: number): void {
+    const { defaultSchemes, enrich, enrichCacheFor } = this.options;
+    this.timeout = timeout;
+    if (typeof defaultSchemes === 'function') this.select = boot.hook(defaultSchemes, 'select');
+    else if (defaultSchemes) {
+      this.defaults = listOf(defaultSchemes).flatMap(
+        (name) => this.schemes.find(name, boot.about('defaultSchemes')) ?? [],
+      );
+    } else
+      this.defaults = [...this.schemes.byName.values()].filter(({ shape }) => !shape.explicitOnly);
+
+    if (!enrich) return;
+    const hook = boot.hook(enrich, 'enrich');
+    const load = async (principal: Principal, exchange: ExchangeBase) => {
+      const extra = await within(timeout, hook(exchange, principal));
+      return extra ? underScheme({ ...extra, id: principal.id }, principal.scheme) : null;
+    };
+    if (enrichCacheFor === undefined) return void (this.enrich = load);
+    const ttl = boot.duration(enrichCacheFor, 'enrichCacheFor');
+    this.enrich = (principal, exchange) =>
+      this.authorizer.memo.remember('enrich', principal, ttl, async () => ({
+        value: await load(principal, exchange),
+        use: 'keep',
+      }));
+  }
+
+  /** Sets the principal, if there is one. Throws 503 if that cannot be known. */
+  authenticate(
+    exchange: ExchangeBase,
+    named: readonly NamedScheme[] | undefined,
+    merge: boolean,
+  ): Awaitable<void> {
+    if (named || !this.select) return this.runAll(exchange, named ?? this.defaults, merge);
+    return andThen(within(this.timeout, this.select(exchange, exchange)), (names) => {
+      // The name may come from the request. One that is not known identifies nobody.
+      const chosen = listOf(names).flatMap((name) => this.schemes.byName.get(name) ?? []);
+      return this.runAll(exchange, chosen, merge);
+    });
+  }
+
+  private runAll(
+    exchange: ExchangeBase,
+    schemes: readonly NamedScheme[],
+    merge: boolean,
+    attempts: Attempt[] = [],
+  ): Awaitable<void> {
+    if (attempts.length === 0) {
+      exchange.authentication = attempts;
+      const standIn = this.standIn?.(exchange, schemes);
+      if (standIn) return exchange.identify(standIn, standIn);
+    }
+    while (attempts.length < schemes.length && (merge || !attempts.at(-1)?.principal)) {
+      const scheme = schemes[attempts.length]!;
+      const attempt = once(exchange, scheme, () => this.runOne(exchange, scheme));
+      if (isThenable(attempt)) {
+        return attempt.then((done) => {
+          attempts.push(done);
+          return this.runAll(exchange, schemes, merge, attempts);
+        });
+      }
+      attempts.push(attempt);
+    }
+    return this.conclude(exchange, attempts);
+  }
+
+  private runOne(exchange: ExchangeBase, scheme: NamedScheme): Awaitable<Attempt> {
+    try {
+      const instance = scheme.get(exchange);
+      const result = isThenable(instance)
+        ? instance.then((it) => it.authenticate(exchange))
+        : instance.authenticate(exchange);
+      if (!isThenable(result)) return this.attemptOf(exchange, scheme, result);
+      return Promise.resolve(within(this.timeout, result))
+        .then((it) => this.attemptOf(exchange, scheme, it))
+        .catch((error: unknown) => this.broken(exchange, scheme, error));
+    } catch (error) {
+      return this.broken(exchange, scheme, error);
+    }
+  }
+
+  private attemptOf(exchange: ExchangeBase, scheme: NamedScheme, result: SchemeResult): Attempt {
+    switch (result?.kind) {
+      case 'absent':
+        return { scheme, result };
+      case 'rejected':
+        return {
+          scheme,
+          result: { ...result, reason: this.schemes.failed(scheme.name, exchange, result.reason) },
+        };
+      case 'identified': {
+        const { identity } = result;
+        let principal = scheme.principals.get(identity);
+        if (!principal) {
+          principal = joinIdentities([underScheme(identity, scheme.name)]);
+          if (Object.isFrozen(identity)) scheme.principals.set(identity, principal);
+        }
+        return { scheme, result, principal };
+      }
+      default:
+        throw new TypeError(
+          "authenticate() must return a result of kind 'absent', 'rejected' or 'identified'",
+        );
+    }
+  }
+
+  private broken(exchange: ExchangeBase, scheme: NamedScheme, error: unknown): Attempt {
+    this.logger.error(
+      `The scheme "${scheme.name}" failed [${exchange.id}]`,
+      safeTrace(error, exchange),
+    );
+    return {
+      scheme,
+      result: ABSENT,
+      error: this.schemes.failed(scheme.name, exchange, `threw: ${messageOf(error)}`),
+    };
+  }
+
+  private conclude(exchange: ExchangeBase, attempts: readonly Attempt[]): Awaitable<void> {
+    let principal: Principal | undefined;
+    let user: unknown;
+    let broken: Attempt | undefined;
+    for (const attempt of attempts) {
+      const { result } = attempt;
+      if (attempt.error !== undefined) broken = attempt;
+      if (result.kind !== 'absent') exchange.sentCredential = true;
+      if (result.kind !== 'identified') continue;
+      // A copy: the app may add to `request.user`, and the original serves other requests too.
+      principal = principal
+        ? joinIdentities([...principal.identities, ...attempt.principal!.identities])
+        : { ...attempt.principal! };
+      user ??= result.user;
+      if (result.expiresAt !== undefined)
+        exchange.expiresAt = Math.min(result.expiresAt, exchange.expiresAt ?? Infinity);
+    }
+
+    if (!principal) {
+      if (broken) throw unavailable(exchange, `scheme "${broken.scheme.name}": ${broken.error}`);
+      const developer = exchange.sentCredential ? undefined : this.bypass.principalFor(exchange);
+      return exchange.identify(developer, developer);
+    }
+    if (!this.enrich) return exchange.identify(principal, user ?? principal);
+    return this.identifyEnriched(exchange, principal, user);
+  }
+
+  private async identifyEnriched(
+    exchange: ExchangeBase,
+    plain: Principal,
+    user: unknown,
+  ): Promise<void> {
+    let principal: Principal;
+    try {
+      const key = `enrich ${plain.identities.map((it) => it.scheme).join()}`;
+      const extra = await once(exchange, key, () => this.enrich!(plain, exchange));
+      principal = extra
+        ? joinIdentities(plain.identities, underScheme({ ...extra, id: plain.id }, plain.scheme))
+        : plain;
+    } catch (error) {
+      this.logger.error(`enrich failed [${exchange.id}]`, safeTrace(error, exchange));
+      throw unavailable(exchange, 'enrich threw');
+    }
+    exchange.identify(principal, user ?? principal);
+  }
+}
+
+/** The resolvers of one GraphQL request share the work. */
+function once<T>({ shared }: ExchangeBase, key: unknown, work: () => T): T {
+  if (!shared) return work();
+  if (!shared.has(key)) shared.set(key, work());
+  return shared.get(key) as T;
+}
+
+function unavailable(exchange: ExchangeBase, reason: string): ServiceUnavailableException {
+  exchange.reasons = [reason];
+  return new ServiceUnavailableException();
+}

@@ -1,0 +1,95 @@
+import { createRequire } from 'node:module';
+import { Inject, Injectable, Logger } from '@nestjs/common';
+import ipaddr from 'ipaddr.js';
+import {
+  currentEnvironment,
+  isDevelopment,
+  toPrincipal,
+  type BootContext,
+  type ExchangeBase,
+  type Principal,
+} from '../../../core/src/index.js';
+import { ACCESS_OPTIONS, type AccessOptions, type DevBypassOptions } from '../options.js';
+
+const PROXY_HEADERS = [
+  'forwarded',
+  'x-forwarded-for',
+  'x-forwarded-host',
+  'x-forwarded-proto',
+  'x-real-ip',
+  'via',
+];
+
+/** Loaded late, since Node can be built without it. */
+function isDebuggerOpen(): boolean {
+  const inspector = createRequire(import.meta.url)('node:inspector') as {
+    url(): string | undefined;
+  };
+  return inspector.url() !== undefined;
+}
+
+function isDirectAndLocal(exchange: ExchangeBase): boolean {
+  const { peer } = exchange;
+  return (
+    peer !== undefined &&
+    ipaddr.isValid(peer) &&
+    ipaddr.process(peer).range() === 'loopback' &&
+    !PROXY_HEADERS.some((name) => exchange.header(name) !== undefined) &&
+    // A page of any site can make the developer's browser call localhost.
+    exchange.header('sec-fetch-site') !== 'cross-site'
+  );
+}
+
+/** Signs in a fixed user during development. */
+@Injectable()
+export class DevBypass {
+  private active: (DevBypassOptions & { principal: Principal }) | undefined;
+
+  constructor(@Inject(ACCESS_OPTIONS) private readonly options: AccessOptions) {}
+
+  get isEnabled(): boolean {
+    return this.active !== undefined;
+  }
+
+  setUp(boot: BootContext): void {
+    const options = this.options.devBypass;
+    if (!options || options.enabled === false || options.enabled === undefined) return;
+    boot.knownKeys(options, ['enabled', 'user', 'skipPolicies', 'allowRemote'], 'devBypass');
+    if (options.enabled !== true && options.enabled !== 'debugger') {
+      return boot.invalid(
+        `devBypass.enabled is "${String(options.enabled)}".`,
+        "Use true, false or 'debugger'.",
+      );
+    }
+    if (!isDevelopment()) {
+      return boot.problem(
+        'GATEHOUSE_DEV_ONLY',
+        `devBypass is enabled, but NODE_ENV is ${process.env.NODE_ENV ? `"${currentEnvironment()}"` : 'unset'}.`,
+        'Switch it off, or set NODE_ENV to development or test.',
+      );
+    }
+    this.active = { ...options, principal: toPrincipal(options.user, 'devBypass') };
+    new Logger('Access').warn(
+      `Dev bypass is on: ${options.allowRemote === true ? 'ALL' : 'loopback'} callers with no credential are signed in as "${options.user.id}"` +
+        (options.skipPolicies === true ? ', and pass every policy' : '') +
+        (options.enabled === 'debugger' ? ', while a debugger is open.' : '.'),
+    );
+  }
+
+  /** For a request in which no scheme has found a credential. */
+  principalFor(exchange: ExchangeBase): Principal | undefined {
+    const { active } = this;
+    if (!active || exchange.header('authorization') !== undefined) return undefined;
+    if (active.enabled === 'debugger' && !isDebuggerOpen()) return undefined;
+    return active.allowRemote === true || isDirectAndLocal(exchange)
+      ? { ...active.principal }
+      : undefined;
+  }
+
+  skipsPolicies(principal: Principal | undefined): boolean {
+    return (
+      this.active?.skipPolicies === true &&
+      principal?.identities === this.active.principal.identities
+    );
+  }
+}

@@ -1,0 +1,112 @@
+import type { Type } from '@nestjs/common';
+import type {
+  Awaitable,
+  BootContext,
+  Exchange,
+  HttpExchange,
+  Identity,
+} from '../../../core/src/index.js';
+
+/** What a scheme makes of a request. If it cannot tell, it throws, and the answer is 503. */
+export type SchemeResult =
+  | {
+      readonly kind: 'absent';
+      /** Where to send the caller to get a credential. */
+      readonly redirect?: string;
+    }
+  | {
+      readonly kind: 'rejected';
+      /** For the log. It must not quote the credential. */
+      readonly reason: string;
+      /** 400 for a malformed request, 403 where signing in would not help. @default 401 */
+      readonly status?: 400 | 401 | 403;
+    }
+  | {
+      readonly kind: 'identified';
+      readonly identity: Identity;
+      /** When the credential ends, in milliseconds since the epoch. A socket is closed then. */
+      readonly expiresAt?: number;
+      /** What `request.user` is set to, in place of the principal. */
+      readonly user?: unknown;
+      /** What was given to `signIn`. The principal does not show it. */
+      readonly properties?: SessionProperties;
+    };
+
+export type SessionProperties = Readonly<Record<string, string>>;
+
+/** What a scheme is told when it is asked to answer a refusal. */
+export interface Refusal {
+  readonly status: 400 | 401 | 403;
+  /** What this scheme made of the request. */
+  readonly result: SchemeResult;
+  /** For a 403: the scopes that the policy asks for, if the caller lacks some. */
+  readonly scopes: readonly string[];
+}
+
+/** One sign-in of one user. Times are in milliseconds since the epoch. */
+export interface SessionInfo {
+  readonly id: string;
+  readonly createdAt: number;
+  readonly expiresAt: number;
+}
+
+/** A way of telling who the caller is. */
+export interface Scheme {
+  authenticate(exchange: Exchange): Awaitable<SchemeResult>;
+  /** The value of `WWW-Authenticate`. With no scheme that has this method, a guest gets 403. */
+  challenge?(exchange: Exchange, refusal: Refusal): string | undefined;
+  /** Where a refused browser navigation goes: a login page, or an access-denied page. */
+  redirect?(exchange: Exchange, refusal: Refusal): Awaitable<string | undefined>;
+  signIn?(exchange: Exchange, identity: Identity, properties?: SessionProperties): Awaitable<void>;
+  signOut?(exchange: Exchange): Awaitable<void>;
+  listSessions?(userId: string): Promise<SessionInfo[]>;
+  /** Ends one session, or without `sessionId` all of the user's. */
+  revokeSessions?(userId: string, sessionId?: string): Promise<void>;
+  /** It needs no credential, so it runs only where it is named, and never by default. */
+  readonly explicitOnly?: boolean;
+  /** An OpenAPI Security Scheme Object. */
+  readonly openApi?: Readonly<Record<string, unknown>>;
+}
+
+/** What a built-in scheme is given at boot. */
+export interface SchemeContext {
+  readonly name: string;
+  readonly boot: BootContext;
+  /** Stops the boot. */
+  problem(message: string, fix: string): void;
+  /** Stops the boot if another scheme has claimed the same thing, such as a cookie's name. */
+  claim(what: string): void;
+  /** Serves a path of the scheme's own, open to all. */
+  route(
+    name: string,
+    method: 'GET' | 'POST',
+    path: string,
+    handle: (exchange: HttpExchange) => Promise<void>,
+  ): void;
+  /** Another scheme, which has to be able to sign in. */
+  sessionScheme(
+    name: string,
+  ): Required<Pick<Scheme, 'authenticate' | 'signIn' | 'signOut'>> & Scheme;
+  /** Logs a failed sign-in, and tells the app's listener. */
+  failed(exchange: Exchange, reason: string): void;
+}
+
+/** What `jwtBearer()` and its like return: options that become a scheme at boot. */
+export class SchemeFactory {
+  /** @internal */
+  readonly create: (context: SchemeContext) => Scheme;
+  declare private readonly brand: never;
+
+  /** @internal */
+  constructor(create: (context: SchemeContext) => Scheme) {
+    this.create = create;
+  }
+}
+
+export type SchemeSource = SchemeFactory | Scheme | Type<Scheme>;
+
+export const ABSENT = Object.freeze({ kind: 'absent' }) satisfies SchemeResult;
+
+export function rejected(reason: string, status?: 400 | 403): SchemeResult & { kind: 'rejected' } {
+  return { kind: 'rejected', reason, status };
+}

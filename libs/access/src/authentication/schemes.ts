@@ -1,0 +1,207 @@
+import { Inject, Injectable, Logger, type Type } from '@nestjs/common';
+import {
+  checkIdentity,
+  isClass,
+  isHttpToken,
+  notify,
+  printable,
+  Registry,
+  type Awaitable,
+  type BootContext,
+  type BoundHook,
+  type Exchange,
+  type ExchangeBase,
+  type Identity,
+  type Principal,
+} from '../../../core/src/index.js';
+import { ACCESS_OPTIONS, type AccessOptions, type AuthenticationEvent } from '../options.js';
+import { withoutSecret } from '../safe-trace.js';
+import {
+  SchemeFactory,
+  type Scheme,
+  type SchemeContext,
+  type SchemeSource,
+  type SessionProperties,
+} from './scheme.js';
+
+export interface NamedScheme {
+  readonly name: string;
+  readonly get: (exchange: ExchangeBase | undefined) => Awaitable<Scheme>;
+  /** For asking what the scheme can do: its instance or, if request-scoped, its prototype. */
+  readonly shape: Scheme;
+  /** The principals of identities that the scheme gives again and again, as it does from a cache. */
+  readonly principals: WeakMap<Identity, Principal>;
+}
+
+/** The app's schemes by name, and the events about them. */
+@Injectable()
+export class Schemes {
+  readonly byName = new Map<string, NamedScheme>();
+  private readonly logger = new Logger('Access');
+  private readonly claimed = new Set<string>();
+  private listener: BoundHook<[AuthenticationEvent], unknown> | undefined;
+
+  constructor(
+    @Inject(ACCESS_OPTIONS) private readonly options: AccessOptions,
+    private readonly registry: Registry,
+  ) {}
+
+  async setUp(boot: BootContext): Promise<void> {
+    const { schemes = {}, onEvent } = this.options;
+    this.listener = onEvent && boot.hook(onEvent, 'onEvent');
+    const later: (() => void)[] = [];
+    for (const [name, source] of Object.entries(schemes)) {
+      const here = boot.about(`The scheme "${name}"`);
+      if (!isHttpToken(name))
+        here.invalid('its name has spaces or punctuation.', 'Use letters, digits, - and _.');
+      this.byName.set(name, this.create(name, source, here, later));
+    }
+    await boot.settle();
+    for (const check of later) check();
+  }
+
+  find(name: string, boot: BootContext, ability?: 'signIn'): NamedScheme | undefined {
+    const scheme = this.byName.get(name);
+    if (!scheme) {
+      boot.problem(
+        'GATEHOUSE_UNKNOWN_SCHEME',
+        `asks for scheme "${name}".`,
+        `Known schemes: ${this.names}. Fix the name, or add it to AccessModule.forRoot({ schemes }).`,
+      );
+    } else if (ability && !scheme.shape[ability]) {
+      boot.invalid(`the scheme "${name}" cannot sign anyone in.`, 'Name a cookieSession scheme.');
+    }
+    return scheme;
+  }
+
+  /** For a name that is given while the app runs. */
+  async able<K extends keyof Scheme>(
+    name: string,
+    ability: K,
+    exchange: ExchangeBase | undefined,
+  ): Promise<Scheme & Required<Pick<Scheme, K>>> {
+    const scheme = await this.byName.get(name)?.get(exchange);
+    if (!scheme)
+      throw new RangeError(`There is no scheme "${name}". Known schemes: ${this.names}.`);
+    if (!scheme[ability])
+      throw new TypeError(
+        `The scheme "${name}" has no ${ability}(). A cookieSession has, given a store.`,
+      );
+    return scheme as Scheme & Required<Pick<Scheme, K>>;
+  }
+
+  async signIn(
+    name: string,
+    exchange: ExchangeBase,
+    identity: Identity,
+    properties?: SessionProperties,
+  ): Promise<void> {
+    checkIdentity(identity);
+    await (await this.able(name, 'signIn', exchange)).signIn(exchange, identity, properties);
+    this.emit({ type: 'signIn', scheme: name, identity, exchange });
+  }
+
+  async signOut(
+    name: string,
+    exchange: ExchangeBase,
+    identity: Identity | undefined = exchange.principal,
+  ): Promise<void> {
+    await (await this.able(name, 'signOut', exchange)).signOut(exchange);
+    this.emit({ type: 'signOut', scheme: name, identity, exchange });
+  }
+
+  /** Tells the listener, and gives the reason as it may be logged. */
+  failed(scheme: string, exchange: ExchangeBase, reason: string): string {
+    const safe = printable(withoutSecret(String(reason), exchange));
+    this.emit({ type: 'failure', scheme, reason: safe, exchange });
+    return safe;
+  }
+
+  private get names(): string {
+    return [...this.byName.keys()].join(', ') || 'none';
+  }
+
+  private emit(event: AuthenticationEvent): void {
+    const { listener } = this;
+    if (listener) notify(this.logger, 'onEvent', () => listener(event.exchange, event));
+  }
+
+  private create(
+    name: string,
+    source: SchemeSource,
+    boot: BootContext,
+    later: (() => void)[],
+  ): NamedScheme {
+    const principals = new WeakMap<Identity, Principal>();
+    if (isClass(source)) {
+      const get = boot.supplier(source as Type<Scheme>, ['authenticate']);
+      return {
+        name,
+        get,
+        principals,
+        get shape() {
+          return get.instance ?? (source.prototype as Scheme);
+        },
+      };
+    }
+
+    let scheme = {} as Scheme;
+    try {
+      scheme =
+        source instanceof SchemeFactory
+          ? source.create(this.contextFor(name, boot, later))
+          : (source as Scheme);
+      if (typeof scheme?.authenticate !== 'function')
+        throw new TypeError('it has no authenticate() method');
+    } catch (error) {
+      scheme = {} as Scheme;
+      boot.invalid(
+        error instanceof Error ? error.message : 'it could not be made',
+        'Correct its options.',
+      );
+    }
+    return { name, get: () => scheme, shape: scheme, principals };
+  }
+
+  private contextFor(name: string, boot: BootContext, later: (() => void)[]): SchemeContext {
+    const own = (exchange: Exchange) => exchange as ExchangeBase;
+    return {
+      name,
+      boot,
+      problem: (message, fix) => boot.invalid(message, fix),
+      claim: (what) => {
+        if (this.claimed.has(what))
+          boot.invalid(`another scheme uses ${what} too.`, 'Give each its own.');
+        this.claimed.add(what);
+      },
+      route: (action, method, path, handle) =>
+        this.registry.mount({ name: `${name}.${action}`, method, path, handle }),
+      failed: (exchange, reason) => {
+        const safe = this.failed(name, own(exchange), reason);
+        this.logger.log(`A sign-in with scheme "${name}" failed [${exchange.id}]: ${safe}`);
+      },
+      sessionScheme: (other) => {
+        later.push(() => this.find(other, boot, 'signIn'));
+        const shape = () => this.byName.get(other)?.shape;
+        const identities = new WeakMap<Exchange, Identity>();
+        return {
+          authenticate: async (exchange) => {
+            const result = await (
+              await this.able(other, 'authenticate', own(exchange))
+            ).authenticate(exchange);
+            if (result.kind === 'identified') identities.set(exchange, result.identity);
+            return result;
+          },
+          signIn: (exchange, identity, properties) =>
+            this.signIn(other, own(exchange), identity, properties),
+          signOut: (exchange) => this.signOut(other, own(exchange), identities.get(exchange)),
+          challenge: (exchange, refusal) => shape()?.challenge?.(exchange, refusal),
+          redirect: (exchange, refusal) => shape()?.redirect?.(exchange, refusal),
+          get openApi() {
+            return shape()?.openApi;
+          },
+        };
+      },
+    };
+  }
+}

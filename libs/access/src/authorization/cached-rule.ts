@@ -1,0 +1,61 @@
+import { isRecord } from '../../../core/src/index.js';
+import type { CallerMemo, Computed } from '../caller-memo.js';
+import type { Failure } from './decision.js';
+import { Subject, type Rule } from './evaluation.js';
+
+/** Throws if it cannot be sure to tell this resource from every other. */
+function defaultKey(resource: unknown): string {
+  const whole = (_key: string, value: unknown) => {
+    if (typeof value === 'bigint') return `${value}n`;
+    if (typeof value === 'function') throw new TypeError('JSON leaves out functions');
+    if (
+      !isRecord(value) ||
+      [Object.prototype, null].includes(Object.getPrototypeOf(value) as object)
+    )
+      return value;
+    // JSON does not show the private fields of an instance, nor what a Map holds.
+    if (value.id === undefined) throw new TypeError('An instance needs an id');
+    return [value.constructor.name, value.id, { ...value }];
+  };
+  return JSON.stringify([resource], whole);
+}
+
+export function cachedRule(
+  rule: Rule,
+  memo: CallerMemo,
+  options: { id: string; ttl: number; key: ((resource: never) => string) | undefined },
+): Rule {
+  const keyOf = (resource: unknown): string | undefined => {
+    try {
+      const key: unknown = (options.key ?? defaultKey)(resource as never);
+      return typeof key === 'string' ? key : undefined;
+    } catch {
+      return undefined;
+    }
+  };
+
+  return {
+    ...rule,
+    evaluate(subject) {
+      const { principal, resource, origin } = subject;
+      const key = principal && keyOf(resource);
+      if (!principal || key === undefined) return rule.evaluate(subject);
+
+      const compute = async (): Promise<Computed<Failure | true>> => {
+        const own = new Subject(principal, resource, origin);
+        const failure = await rule.evaluate(own);
+        subject.readExchange ||= own.readExchange;
+        return {
+          value: failure ?? true,
+          use: own.readExchange ? 'own' : failure?.errored ? 'share' : 'keep',
+        };
+      };
+      return memo
+        .remember(JSON.stringify(['decision', options.id, key]), principal, options.ttl, compute)
+        .then((value) => {
+          if (value === true) return undefined;
+          return Array.isArray(value?.reasons) ? value : rule.evaluate(subject);
+        });
+    },
+  };
+}

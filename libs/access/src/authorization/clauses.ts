@@ -1,0 +1,139 @@
+import { Logger } from '@nestjs/common';
+import {
+  attempt,
+  listOf,
+  messageOf,
+  NONE,
+  printable,
+  within,
+  type Awaitable,
+  type Principal,
+} from '../../../core/src/index.js';
+import { safeTrace, withoutSecret } from '../safe-trace.js';
+import type { Failure } from './decision.js';
+import type { Rule, Subject } from './evaluation.js';
+import type { Clause } from './policy.js';
+import type { Verdict } from './requirement.js';
+
+const logger = new Logger('Access');
+
+/** The policy's label is made from its clauses' descriptions, so it is read late. */
+export type Label = () => string;
+
+function failure(
+  label: Label,
+  requirement: string,
+  reason: string,
+  more?: Partial<Failure>,
+): Failure {
+  return { reasons: [{ policy: label(), requirement, reason }], ...more };
+}
+
+function onPrincipal(
+  label: Label,
+  description: string,
+  reason: string,
+  holds: (principal: Principal) => boolean,
+  scopes?: readonly string[],
+): Rule {
+  const predict = (principal: Principal | undefined) => principal !== undefined && holds(principal);
+  return {
+    description,
+    predict,
+    scopes: scopes ?? NONE,
+    evaluate({ principal }) {
+      if (predict(principal)) return undefined;
+      return principal
+        ? failure(label, description, reason, { scopes })
+        : failure(label, description, 'the caller is a guest');
+    },
+  };
+}
+
+export function signedIn(label: Label): Rule {
+  return onPrincipal(label, 'signed in', '', () => true);
+}
+
+export function principalRule(
+  clause: Clause & { kind: 'role' | 'scope' | 'claim' },
+  label: Label,
+): Rule {
+  if (clause.kind === 'role') {
+    const { roles } = clause;
+    const holds = (principal: Principal) => roles.some((role) => principal.roles.includes(role));
+    return onPrincipal(label, `role ${roles.join('|')}`, 'the caller has no such role', holds);
+  }
+  if (clause.kind === 'scope') {
+    const { scopes } = clause;
+    const holds = (principal: Principal) =>
+      scopes.every((scope) => principal.scopes.includes(scope));
+    return onPrincipal(
+      label,
+      `scope ${scopes.join('+')}`,
+      'the caller lacks a scope',
+      holds,
+      scopes,
+    );
+  }
+  const { name, values } = clause;
+  const holds = ({ claims }: Principal) => {
+    const present = listOf(Object.hasOwn(claims, name) ? claims[name] : undefined);
+    return present.some((it) =>
+      values.length > 0 ? values.includes(it as string) : it !== null && it !== false,
+    );
+  };
+  const description = `claim ${name}${values.length > 0 ? `=${values.join('|')}` : ''}`;
+  return onPrincipal(label, description, 'the claim is missing, or has another value', holds);
+}
+
+type Judge = (subject: Subject) => Awaitable<Verdict>;
+type Heard = { verdict: Verdict } | { error: string };
+
+/** Every judge is heard, since the last may veto. One that fails might have, so that is an error. */
+export function judgedRule(
+  description: string,
+  judges: readonly Judge[],
+  label: Label,
+  timeout: number,
+): Rule {
+  const hear = (judge: Judge, subject: Subject): Awaitable<Heard> =>
+    attempt<Verdict, Heard>(
+      () => within(timeout, judge(subject)),
+      (verdict) => ({ verdict }),
+      (error) => {
+        logger.error(
+          `"${description}" of policy "${label()}" threw`,
+          safeTrace(error, subject.origin),
+        );
+        return { error: printable(withoutSecret(messageOf(error), subject.origin)) };
+      },
+    );
+
+  const conclude = (heard: readonly Heard[]): Failure | undefined => {
+    const verdicts = heard.map((it) => ('verdict' in it ? it.verdict : undefined));
+    const reasonsOf = (kind: string) =>
+      verdicts.flatMap((it) =>
+        typeof it === 'object' && it?.kind === kind ? [printable(String(it.reason))] : [],
+      );
+
+    const [vetoed] = reasonsOf('veto');
+    if (vetoed !== undefined) return failure(label, description, `vetoed: ${vetoed}`);
+    const failed = heard.find((it) => 'error' in it);
+    if (failed) return failure(label, description, `threw: ${failed.error}`, { errored: true });
+    if (verdicts.includes(true)) return undefined;
+    return failure(label, description, reasonsOf('deny').join('; ') || 'not granted');
+  };
+
+  return {
+    description,
+    scopes: NONE,
+    predict: () => undefined,
+    evaluate(subject) {
+      const heard = judges.map((judge) => hear(judge, subject));
+      const isReady = heard.every((it) => !(it instanceof Promise));
+      return isReady
+        ? conclude(heard as Heard[])
+        : Promise.all(heard.map(async (it) => it)).then(conclude);
+    },
+  };
+}

@@ -1,0 +1,35 @@
+/** Why one requirement was not met. */
+export interface DenialReason {
+  /** The policy's name or, if it has none, its description. */
+  readonly policy: string;
+  readonly requirement: string;
+  readonly reason: string;
+}
+
+export interface Decision {
+  readonly allowed: boolean;
+  readonly policy: string;
+  /** Empty when it is allowed. */
+  readonly reasons: readonly DenialReason[];
+  /** A check threw or timed out, so the answer is not known. It is never allowed then. */
+  readonly errored: boolean;
+  /** The page that the policy names for a denied caller. */
+  readonly remedy?: string;
+}
+
+/** A policy's "no". It is stored as JSON when the decision is cached. */
+export interface Failure {
+  readonly reasons: readonly DenialReason[];
+  readonly errored?: boolean;
+  readonly remedy?: string;
+  readonly scopes?: readonly string[];
+}
+
+export function decisionOf(policy: string, failure: Failure | undefined): Decision {
+  const { reasons = [], errored = false, remedy } = failure ?? {};
+  return { allowed: !failure, policy, reasons, errored, ...(remedy && { remedy }) };
+}
+
+export function describeReason({ policy, requirement, reason }: DenialReason): string {
+  return `policy "${policy}": ${requirement}: ${reason}`;
+}

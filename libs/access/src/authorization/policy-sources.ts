@@ -1,0 +1,54 @@
+import type { Type } from '@nestjs/common';
+import { isClass, type BootContext } from '../../../core/src/index.js';
+import type { AccessOptions } from '../options.js';
+import type { HandlerEntry, PolicySources } from './policy-compiler.js';
+import { Policy } from './policy.js';
+import { HANDLES, type RequirementHandler } from './requirement.js';
+
+export function requirementsOf(handler: object): Type[] {
+  return (Reflect.getMetadata(HANDLES, handler) as Type[] | undefined) ?? [];
+}
+
+export function handlerOf(type: Type, boot: BootContext, token: unknown = type): HandlerEntry {
+  const requirements = requirementsOf(type);
+  if (requirements.length === 0 || !requirements.every((it) => typeof it === 'function')) {
+    boot.invalid(
+      `${type.name} names no requirement.`,
+      'Give it @Handles(Requirement), and look for a circular import.',
+    );
+  }
+  return {
+    requirements: requirements.filter(Boolean),
+    get: boot.supplier(type as Type<RequirementHandler>, ['handle'], token),
+  };
+}
+
+/** Sorts `policies` into single ones and families. The families work once the boot has settled. */
+export function policySources(
+  policies: AccessOptions['policies'] = {},
+  boot: BootContext,
+): Pick<PolicySources, 'named' | 'families'> {
+  const named = new Map<string, Policy>();
+  const families: [string, (member: string) => unknown][] = [];
+
+  for (const [name, value] of Object.entries(policies)) {
+    if (name === 'anonymous') {
+      boot.invalid('A policy is named "anonymous", which is the word for no policy.', 'Rename it.');
+    } else if (!name.endsWith('*') && value instanceof Policy) {
+      named.set(name, value);
+    } else if (name.endsWith('*') && isClass(value)) {
+      const supplier = boot.supplier(value as Type<{ provide(member: string): unknown }>, [
+        'provide',
+      ]);
+      families.push([name.slice(0, -1), (member) => supplier.instance?.provide(member)]);
+    } else if (name.endsWith('*') && typeof value === 'function') {
+      families.push([name.slice(0, -1), value as (member: string) => unknown]);
+    } else {
+      boot.invalid(
+        `policies["${name}"] is of the wrong kind.`,
+        'A name takes a policy(); a name that ends in * takes a provider.',
+      );
+    }
+  }
+  return { named, families: families.toSorted(([a], [b]) => b.length - a.length) };
+}

@@ -1,0 +1,118 @@
+import type { Duration, Hook } from '../../../core/src/index.js';
+import type { PolicyContext, Verdict } from './requirement.js';
+
+/** A policy that can be applied to a resource of type `R`. */
+export interface PolicyFor<R> {
+  /** For the type checker only. */
+  readonly appliesTo: (resource: R) => void;
+}
+
+/** A policy, or the name of one. */
+export type PolicyRef<R = unknown> = string | PolicyFor<R>;
+
+export type ClaimValue = string | number | boolean;
+
+export type Clause =
+  | { kind: 'role'; roles: readonly string[] }
+  | { kind: 'scope'; scopes: readonly string[] }
+  | { kind: 'claim'; name: string; values: readonly ClaimValue[] }
+  | { kind: 'check'; name: string; check: Hook<'check', [PolicyContext], Verdict> }
+  | { kind: 'require'; requirement: object }
+  | { kind: 'anyOf' | 'allOf'; policies: readonly PolicyRef<never>[] };
+
+export interface PolicySpec {
+  readonly clauses: readonly Clause[];
+  /** With `asMembers`, the members of `anyOf` or `allOf` each decide on guests. */
+  readonly guests: 'no' | 'yes' | 'asMembers';
+  readonly cache?: { readonly ttl: Duration; readonly key?: (resource: never) => string };
+  readonly remedy?: string;
+}
+
+/** An immutable list of demands, all of which must hold. Each method returns a new policy. */
+export class Policy<R = unknown> implements PolicyFor<R> {
+  declare readonly appliesTo: (resource: R) => void;
+  /** @internal */
+  readonly spec: PolicySpec;
+
+  /** @internal */
+  constructor(spec: PolicySpec) {
+    this.spec = Object.freeze(spec);
+    Object.freeze(this);
+  }
+
+  /** The caller has any one of these roles. */
+  role(...roles: string[]): Policy<R> {
+    return this.and({ kind: 'role', roles });
+  }
+
+  /** The caller has all of these scopes. */
+  scope(...scopes: string[]): Policy<R> {
+    return this.and({ kind: 'scope', scopes });
+  }
+
+  /** The claim equals or lists one of `values`. With none given, it is there and is not `false`. */
+  claim(name: string, ...values: ClaimValue[]): Policy<R> {
+    return this.and({ kind: 'claim', name, values });
+  }
+
+  /** A function, or an injectable class with `check()`, returns `true`. `name` is for the log. */
+  check(name: string, check: Hook<'check', [context: PolicyContext<R>], Verdict>): Policy<R> {
+    return this.and({
+      kind: 'check',
+      name,
+      check: check as Hook<'check', [PolicyContext], Verdict>,
+    });
+  }
+
+  /** One of the requirement's handlers grants it, and none vetoes. Its `describe()` names it. */
+  require(requirement: object): Policy<R> {
+    return this.and({ kind: 'require', requirement });
+  }
+
+  /** Drops the demand for a signed-in caller, which every policy has otherwise. */
+  allowGuests(): Policy<R> {
+    return new Policy({ ...this.spec, guests: 'yes' });
+  }
+
+  /**
+   * Keeps the decision for each caller and resource. A resource is told from others by its JSON,
+   * or by `key`. Give the policy a name in `policies` to share its decisions between instances.
+   */
+  cacheFor(ttl: Duration, options: { key?: (resource: R) => string } = {}): Policy<R> {
+    return new Policy({ ...this.spec, cache: { ttl, key: options.key } });
+  }
+
+  /** Sends a signed-in caller whom this policy denies to `path`, such as the terms to accept. */
+  remedy(path: string): Policy<R> {
+    return new Policy({ ...this.spec, remedy: path });
+  }
+
+  private and(clause: Clause): Policy<R> {
+    const { clauses, guests } = this.spec;
+    return new Policy({
+      ...this.spec,
+      clauses: [...clauses, clause],
+      guests: guests === 'yes' ? 'yes' : 'no',
+    });
+  }
+}
+
+/**
+ * Starts a policy. By itself it asks for a signed-in caller.
+ *
+ * @example
+ * const canEdit = policy<Mission>().check('owner', ({ principal, resource }) => resource.owner === principal?.id);
+ */
+export function policy<R = unknown>(): Policy<R> {
+  return new Policy({ clauses: [], guests: 'no' });
+}
+
+/** Holds when one of the policies does. They are tried in order. */
+export function anyOf<R = unknown>(...policies: PolicyRef<R>[]): Policy<R> {
+  return new Policy({ clauses: [{ kind: 'anyOf', policies }], guests: 'asMembers' });
+}
+
+/** Holds when all of the policies do. They are tried in order. */
+export function allOf<R = unknown>(...policies: PolicyRef<R>[]): Policy<R> {
+  return new Policy({ clauses: [{ kind: 'allOf', policies }], guests: 'asMembers' });
+}

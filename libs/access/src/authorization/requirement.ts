@@ -1,0 +1,39 @@
+import { SetMetadata } from '@nestjs/common';
+import type { Awaitable, Exchange, Principal } from '../../../core/src/index.js';
+
+export const HANDLES = 'gatehouse:handles';
+
+/** What a check or a handler decides on. */
+export interface PolicyContext<R = unknown> {
+  /** `undefined` only in a policy that allows guests. */
+  readonly principal: Principal | undefined;
+  readonly resource: R;
+  /** `undefined` outside a request. A decision that reads it is never cached. */
+  readonly exchange: Exchange | undefined;
+}
+
+/** Only `true` grants. `deny()` says why not; `veto()` also overrules the other handlers. */
+export type Verdict =
+  boolean | undefined | { readonly kind: 'deny' | 'veto'; readonly reason: string };
+
+/** Does not grant, and says why. Another handler of the requirement still may. */
+export function deny(reason: string): Verdict {
+  return { kind: 'deny', reason };
+}
+
+/** Fails the requirement, whatever its other handlers say. */
+export function veto(reason: string): Verdict {
+  return { kind: 'veto', reason };
+}
+
+/** An injectable class that decides on the requirements that its `@Handles` names. */
+export interface RequirementHandler<Q = unknown, R = unknown> {
+  handle(requirement: Q, context: PolicyContext<R>): Awaitable<Verdict>;
+}
+
+/** Makes a provider a handler of a class of requirements, and of its subclasses. */
+export function Handles(
+  ...requirements: (abstract new (...args: never[]) => object)[]
+): ClassDecorator {
+  return SetMetadata(HANDLES, requirements);
+}

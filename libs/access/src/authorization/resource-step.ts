@@ -1,0 +1,71 @@
+import { BadRequestException, NotFoundException } from '@nestjs/common';
+import {
+  within,
+  type BootContext,
+  type DiscoveredEndpoint,
+  type ExchangeBase,
+  type GuardStep,
+} from '../../../core/src/index.js';
+import type { Refuser, RefusalStyle } from '../authentication/refuser.js';
+import type { ResourceMark } from '../marks.js';
+import type { Authorizer } from './authorizer.js';
+import { Subject, type Rule } from './evaluation.js';
+
+export interface ResourcePlan {
+  readonly step: GuardStep;
+  readonly rule: Rule | undefined;
+  readonly hide: boolean;
+}
+
+interface Tools {
+  readonly authorizer: Authorizer;
+  readonly refuser: Refuser;
+  readonly style: RefusalStyle;
+  readonly timeout: number;
+}
+
+export function planResource(
+  mark: ResourceMark,
+  endpoint: DiscoveredEndpoint,
+  boot: BootContext,
+  tools: Tools,
+): ResourcePlan {
+  const { authorizer, refuser, style, timeout } = tools;
+  const { loader, param = 'id', hide = false } = mark;
+  boot.knownKeys(mark, ['loader', 'param', 'policy', 'hide'], '@RequireResource');
+  endpoint.checkParameter(param, '@RequireResource', boot);
+  const load = boot.hook(loader, 'load');
+  const rule = 'policy' in mark ? authorizer.compile(mark.policy!, boot) : undefined;
+  const needsCaller = rule?.predict(undefined) === false;
+
+  const run = async (exchange: ExchangeBase): Promise<void> => {
+    // Before the look-up, so that a guest learns nothing of what exists.
+    if (needsCaller && !exchange.principal) {
+      const failure = await authorizer.decide(rule, new Subject(undefined, undefined, exchange));
+      return refuser.refuse(exchange, style, rule.description, failure ?? { reasons: [] });
+    }
+
+    // A message can hold anything there, and an object must not reach a database query.
+    const given = exchange.params[param];
+    if (typeof given !== 'string' && typeof given !== 'number')
+      throw new BadRequestException(`${param} is missing or not valid`);
+    const id = String(given);
+
+    const loaded = (exchange.resources ??= []);
+    const value =
+      loaded.find((it) => it.loader === loader && it.id === id)?.value ??
+      (await within(timeout, load(exchange, id, exchange)));
+    if (value === undefined || value === null) throw new NotFoundException();
+    loaded.push({ loader, id, value });
+
+    const failure =
+      rule && (await authorizer.decide(rule, new Subject(exchange.principal, value, exchange)));
+    if (!failure) return;
+    if (!hide || failure.errored) return refuser.refuse(exchange, style, rule.description, failure);
+    refuser.record(exchange, 404, failure);
+    throw new NotFoundException();
+  };
+
+  const name = `resource ${loader?.name || 'loader'}(${param})${rule ? `: ${rule.description}` : ''}`;
+  return { rule, hide, step: { stage: 'resource', name, span: 'resource', run } };
+}

@@ -1,0 +1,59 @@
+export { Access, protectPaths } from './access.js';
+export { AccessModule } from './access.module.js';
+export { AccessPlanner, type EndpointAccess } from './access.planner.js';
+export { Authenticator } from './authentication/authenticator.js';
+export {
+  ABSENT,
+  rejected,
+  SchemeFactory,
+  type Refusal,
+  type Scheme,
+  type SchemeContext,
+  type SchemeResult,
+  type SessionInfo,
+  type SessionProperties,
+} from './authentication/scheme.js';
+export { Schemes, type NamedScheme } from './authentication/schemes.js';
+export { decisionOf, type Decision, type DenialReason } from './authorization/decision.js';
+export { Subject } from './authorization/evaluation.js';
+export { PolicyCompiler } from './authorization/policy-compiler.js';
+export { policySources, requirementsOf } from './authorization/policy-sources.js';
+export {
+  allOf,
+  anyOf,
+  policy,
+  type Policy,
+  type PolicyFor,
+  type PolicyRef,
+} from './authorization/policy.js';
+export {
+  deny,
+  Handles,
+  veto,
+  type PolicyContext,
+  type RequirementHandler,
+  type Verdict,
+} from './authorization/requirement.js';
+export { localUrl, withReturnUrl } from './browser.js';
+export { CallerMemo } from './caller-memo.js';
+export {
+  ALLOW_ANONYMOUS,
+  AllowAnonymous,
+  AUTHORIZE,
+  Authorize,
+  Caller,
+  REQUIRE_RESOURCE,
+  RequireResource,
+  Resource,
+  type AuthorizeOptions,
+  type Denial,
+  type ResourceLoader,
+  type ResourceOptions,
+} from './marks.js';
+export type {
+  AccessOptions,
+  AuthenticationEvent,
+  DecisionEvent,
+  DevBypassOptions,
+  PolicyProvider,
+} from './options.js';

@@ -1,0 +1,122 @@
+import { createParamDecorator, type ExecutionContext } from '@nestjs/common';
+import {
+  defineMark,
+  findExchange,
+  principalOf,
+  type Exchange,
+  type Hook,
+  type Mark,
+} from '../../core/src/index.js';
+import type { Decision } from './authorization/decision.js';
+import type { PolicyRef } from './authorization/policy.js';
+import { MODULE } from './options.js';
+
+/** For `@SetMetadata`: what `@Authorize` takes, or a list of such. `true` is a bare `@Authorize()`. */
+export const AUTHORIZE = 'gatehouse:authorize';
+/** For `@SetMetadata`: `true`. */
+export const ALLOW_ANONYMOUS = 'gatehouse:allow-anonymous';
+/** For `@SetMetadata`: `{ loader, ...options }`, or a list of such. */
+export const REQUIRE_RESOURCE = 'gatehouse:require-resource';
+export const USES_RESOURCE = 'gatehouse:uses-resource';
+
+/** What `onDenied` is told. */
+export interface Denial {
+  readonly status: 400 | 401 | 403;
+  readonly decision: Decision;
+}
+
+export interface AuthorizeOptions {
+  policy?: PolicyRef;
+  /** Any one of these will do. */
+  roles?: string | readonly string[];
+  /** In the order to try them. The nearest list applies. */
+  schemes?: string | readonly string[];
+  /** The one scheme that answers a refusal. */
+  challenge?: string;
+  /** Runs every scheme and joins the identities, where by default the first one wins. */
+  merge?: boolean;
+  /** Drops the marks of the class, of base classes and of an overridden method. */
+  replace?: boolean;
+  /** A cookie scheme to sign the caller in to, once another scheme and the policy have passed. */
+  signIn?: string;
+  /** Can answer a refusal, with `exchange.respond()` or `redirect()` or by throwing. It cannot let in. */
+  onDenied?: Hook<'onDenied', [exchange: Exchange, denial: Denial], void>;
+}
+
+/** Finds a resource by the value of a route parameter. `null` or `undefined` means 404. */
+export type ResourceLoader<R> = Hook<
+  'load',
+  [id: string, exchange: Exchange],
+  R | null | undefined
+>;
+
+export interface ResourceOptions<R> {
+  /** The route parameter; elsewhere the field of the message, or the GraphQL argument. @default 'id' */
+  param?: string;
+  policy?: PolicyRef<R>;
+  /** Answers 404 to whoever the policy denies, so that they cannot tell that the resource exists. */
+  hide?: boolean;
+}
+
+export interface ResourceMark extends ResourceOptions<unknown> {
+  loader: ResourceLoader<unknown>;
+}
+
+export type AuthorizeMark = true | PolicyRef | AuthorizeOptions;
+
+const authorize = defineMark<AuthorizeMark>({ key: AUTHORIZE, name: '@Authorize', module: MODULE });
+const anonymous = defineMark<true>({
+  key: ALLOW_ANONYMOUS,
+  name: '@AllowAnonymous',
+  module: MODULE,
+  opens: true,
+});
+const resource = defineMark<ResourceMark>({
+  key: REQUIRE_RESOURCE,
+  name: '@RequireResource',
+  module: MODULE,
+});
+const usesResource = defineMark<true>({ key: USES_RESOURCE, name: '@Resource', module: MODULE });
+
+/**
+ * Asks for a signed-in caller who passes a policy, given by name or by value. Every `@Authorize` on
+ * the method, its class and what they inherit from applies.
+ */
+export function Authorize(...rule: [] | [rule: PolicyRef | AuthorizeOptions]): Mark {
+  return rule.length === 0 ? authorize(true) : authorize(...rule);
+}
+
+/** Lets guests in. A caller with a valid credential is still identified. */
+export function AllowAnonymous(): Mark {
+  return anonymous(true);
+}
+
+/** Loads the resource that a route parameter names, applies a policy to it, and hands it to `@Resource()`. */
+export function RequireResource<R>(
+  loader: ResourceLoader<R>,
+  options: ResourceOptions<NoInfer<R>> = {},
+): Mark {
+  return resource({ ...options, loader } as ResourceMark);
+}
+
+const caller = createParamDecorator((_: unknown, context: ExecutionContext) =>
+  principalOf(context),
+);
+
+const loaded = createParamDecorator((wanted: { loader: unknown }, context: ExecutionContext) => {
+  const all = findExchange(context)?.resources;
+  return all?.findLast(({ loader }) => !wanted.loader || loader === wanted.loader)?.value;
+});
+
+/** The `Principal` of the caller, or `undefined` for a guest. */
+export function Caller(): ParameterDecorator {
+  return caller();
+}
+
+/** What the nearest `@RequireResource` has loaded, or the one with `loader`. */
+export function Resource(loader?: ResourceLoader<unknown>): ParameterDecorator {
+  return (target, name, index) => {
+    usesResource(true)(target, name!, Object.getOwnPropertyDescriptor(target, name!)!);
+    loaded({ loader })(target, name, index);
+  };
+}

@@ -1,0 +1,94 @@
+import type { Type } from '@nestjs/common';
+import type {
+  Duration,
+  Endpoint,
+  Exchange,
+  GuardOptions,
+  Hook,
+  Identity,
+  Principal,
+} from '../../core/src/index.js';
+import type { Store } from '../../store/src/index.js';
+import type { SchemeSource } from './authentication/scheme.js';
+import type { Decision } from './authorization/decision.js';
+import type { PolicyFor, PolicyRef } from './authorization/policy.js';
+import type { RequirementHandler } from './authorization/requirement.js';
+
+/** Makes the policy for one name of a family. It gets what stands for the `*`. */
+export type PolicyProvider =
+  | ((member: string) => PolicyFor<never> | undefined)
+  | Type<{ provide(member: string): PolicyFor<never> | undefined }>;
+
+export interface DevBypassOptions {
+  /** `'debugger'` holds only while Node's inspector is open. */
+  enabled: boolean | 'debugger';
+  /** Who is signed in when no credential is sent. */
+  user: Identity;
+  /** Lets `user` pass every policy. */
+  skipPolicies?: boolean;
+  /** Also serves callers that are not on loopback, or that come through a proxy. */
+  allowRemote?: boolean;
+}
+
+export type AuthenticationEvent =
+  | {
+      readonly type: 'signIn';
+      readonly scheme: string;
+      readonly identity: Identity;
+      readonly exchange: Exchange;
+    }
+  | {
+      readonly type: 'signOut';
+      readonly scheme: string;
+      readonly identity: Identity | undefined;
+      readonly exchange: Exchange;
+    }
+  | {
+      readonly type: 'failure';
+      readonly scheme: string;
+      readonly reason: string;
+      readonly exchange: Exchange;
+    };
+
+export interface DecisionEvent {
+  readonly decision: Decision;
+  readonly principal: Principal | undefined;
+  readonly resource: unknown;
+  readonly endpoint: Endpoint | undefined;
+  readonly requestId: string | undefined;
+}
+
+export interface AccessOptions extends GuardOptions {
+  schemes?: Readonly<Record<string, SchemeSource>>;
+  /** Where no mark names any. By default, all but `trustedNetwork`, in the order of `schemes`. */
+  defaultSchemes?:
+    readonly string[] | Hook<'select', [exchange: Exchange], string | readonly string[]>;
+  /** By name. A name that ends in `*`, such as `permission:*`, takes a provider for its family. */
+  policies?: Readonly<Record<string, PolicyFor<never> | PolicyProvider>>;
+  /** Requirement handlers that are not providers of any module. */
+  handlers?: readonly Type<RequirementHandler<never, never>>[];
+  /** What a bare `@Authorize()` asks for. By default, a signed-in caller. */
+  defaultPolicy?: PolicyRef;
+  /** For endpoints with no mark: a policy, or `'anonymous'`. By default, a signed-in caller. */
+  fallback?: PolicyRef;
+  /** Classes to treat as if they had `@AllowAnonymous()`, for those that cannot be decorated. */
+  anonymous?: readonly Type[];
+  /** Adds roles, scopes and claims to each signed-in caller. If it throws, the answer is 503. */
+  enrich?: Hook<'enrich', [principal: Principal], Omit<Identity, 'id'> | null | undefined>;
+  /** Keeps what `enrich` returned, as JSON, for each caller. `Access.forget()` clears it. */
+  enrichCacheFor?: Duration;
+  /** For cached decisions and `enrichCacheFor`. By default, 16 MiB of memory. */
+  store?: Store;
+  /** The time limit of each scheme, check, handler, loader and `enrich`. @default '10s' */
+  timeout?: Duration;
+  /** Hears of sign-ins, sign-outs and refused credentials. */
+  onEvent?: Hook<'onEvent', [event: AuthenticationEvent], unknown>;
+  /** Hears of every policy decision, for an audit trail. */
+  onDecision?: Hook<'onDecision', [event: DecisionEvent], unknown>;
+  /** Puts the reasons of a refusal in its response. It stops the boot outside development. */
+  explain?: boolean;
+  devBypass?: DevBypassOptions;
+}
+
+export const ACCESS_OPTIONS = Symbol('AccessOptions');
+export const MODULE = 'AccessModule';

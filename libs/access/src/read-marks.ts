@@ -1,0 +1,66 @@
+import {
+  isRecord,
+  listOf,
+  type BootContext,
+  type DiscoveredEndpoint,
+} from '../../core/src/index.js';
+import { Policy } from './authorization/policy.js';
+import { ALLOW_ANONYMOUS, AUTHORIZE, type AuthorizeMark, type AuthorizeOptions } from './marks.js';
+
+const KEYS = ['policy', 'roles', 'schemes', 'challenge', 'merge', 'replace', 'signIn', 'onDenied'];
+
+export interface AccessMarks {
+  /** Whether the nearest word is "let guests in". */
+  readonly anonymous: boolean;
+  /** The marks whose policies apply. */
+  readonly demands: readonly AuthorizeOptions[];
+  /** Schemes and the like: for each option, the nearest mark that has it. */
+  readonly settings: AuthorizeOptions;
+}
+
+function toOptions(mark: AuthorizeMark, boot: BootContext): AuthorizeOptions {
+  if (mark === true) return {};
+  if (typeof mark === 'string' || mark instanceof Policy || !isRecord(mark))
+    return { policy: mark as string };
+  boot.knownKeys(mark, KEYS, '@Authorize');
+  return mark;
+}
+
+export function allowsAnonymous(value: unknown): boolean {
+  return listOf(value).includes(true);
+}
+
+/** Goes from the outermost mark to the nearest, since a nearer one may undo those before it. */
+export function readMarks(
+  endpoint: DiscoveredEndpoint,
+  openedByOptions: boolean,
+  boot: BootContext,
+): AccessMarks {
+  let anonymous = openedByOptions;
+  let demands: AuthorizeOptions[] = [];
+  let settings: AuthorizeOptions = {};
+
+  const opens = endpoint.marksByLevel(ALLOW_ANONYMOUS);
+  const authorizes = endpoint.marksByLevel<AuthorizeMark | AuthorizeMark[]>(AUTHORIZE);
+  endpoint.levels.forEach(({ keys, isMethod }, level) => {
+    if (allowsAnonymous(opens[level])) [anonymous, demands] = [true, []];
+    if (!keys.includes(AUTHORIZE)) return;
+    if (allowsAnonymous(opens[level])) {
+      boot.problem(
+        'GATEHOUSE_CONFLICTING_MARKS',
+        `has both @Authorize and @AllowAnonymous on one ${isMethod ? 'method' : 'class'}.`,
+        'Keep one. To choose schemes and still let guests in, use policy().allowGuests().',
+      );
+    }
+
+    const given = [authorizes[level]].flat() as AuthorizeMark[];
+    const marks = (given.length > 0 ? given : ([true] as const)).map((mark) =>
+      toOptions(mark, boot),
+    );
+    if (marks.some((mark) => mark.replace === true)) [demands, settings] = [[], {}];
+    anonymous = false;
+    demands.push(...marks);
+    for (const mark of marks) settings = { ...settings, ...mark };
+  });
+  return { anonymous, demands, settings };
+}

@@ -1,0 +1,134 @@
+import { timingSafeEqual } from 'node:crypto';
+import { LRUCache } from 'lru-cache';
+import {
+  rejected,
+  SchemeFactory,
+  type SchemeContext,
+  type SchemeResult,
+} from '../../../access/src/index.js';
+import {
+  andThen,
+  checkIdentity,
+  digest,
+  isHttpToken,
+  type Awaitable,
+  type Duration,
+  type Exchange,
+  type ExchangeBase,
+  type Hook,
+  type Identity,
+} from '../../../core/src/index.js';
+import { formatChallenge } from '../shared/challenge.js';
+import { credentialReader, openApiOf, type CredentialSource } from '../shared/credential.js';
+import { originsOf, type OriginOptions } from '../shared/cross-site.js';
+
+/** Say where the key is sent (by default the `x-api-key` header), and give `keys`, `validate` or both. */
+export interface ApiKeyOptions extends OriginOptions {
+  header?: string;
+  /** What comes before the key in `Authorization` (or in `header`): `'ApiKey'`, `'type;'`. */
+  prefix?: string;
+  cookie?: string;
+  query?: string;
+  /** Fixed keys, each with the identity that it stands for. */
+  keys?: readonly ({ key: string } & Identity)[];
+  /** Looks a key up. `null` or `undefined` refuses it. */
+  validate?: Hook<'validate', [key: string, exchange: Exchange], Identity | null | undefined>;
+  /**
+   * Remembers up to 10,000 keys that `validate` has accepted, in this process. A revoked key works
+   * until its entry lapses, and the answer must depend on the key alone.
+   */
+  cacheFor?: Duration;
+}
+
+const KEYS = [
+  'header',
+  'prefix',
+  'cookie',
+  'query',
+  'keys',
+  'validate',
+  'cacheFor',
+  'trustedOrigins',
+];
+
+type Lookup = (key: string, exchange: ExchangeBase) => Awaitable<Identity | null | undefined>;
+
+function sourcesOf({ header, prefix, cookie, query }: ApiKeyOptions): CredentialSource[] {
+  const sources: CredentialSource[] = [];
+  if (header !== undefined || prefix !== undefined)
+    sources.push({ header: header ?? 'authorization', prefix });
+  if (cookie !== undefined) sources.push({ cookie });
+  if (query !== undefined) sources.push({ query });
+  return sources.length > 0 ? sources : [{ header: 'x-api-key' }];
+}
+
+function fixedKeys(
+  keys: NonNullable<ApiKeyOptions['keys']>,
+  context: SchemeContext,
+): (key: string) => Identity | undefined {
+  const known = keys.map(({ key, ...identity }) => {
+    checkIdentity(identity);
+    if (typeof key !== 'string' || key === '')
+      context.problem(`the key of "${identity.id}" is not set.`, 'Set it, or drop the entry.');
+    return { hash: Buffer.from(digest(key ?? '')), identity: Object.freeze(identity) };
+  });
+  return (key) => {
+    // Hashes have one length, and every one is compared, so the time tells nothing.
+    const hash = Buffer.from(digest(key));
+    return known.filter((entry) => timingSafeEqual(entry.hash, hash))[0]?.identity;
+  };
+}
+
+function remembering(lookUp: Lookup, ttl: number): Lookup {
+  const accepted = new LRUCache<string, { identity: Identity; until: number }>({ max: 10_000 });
+  return (key, exchange) => {
+    const hash = digest(key);
+    const entry = accepted.get(hash);
+    if (entry && entry.until > Date.now()) return entry.identity;
+    const until = Date.now() + ttl;
+    return andThen(lookUp(key, exchange), (identity) => {
+      if (identity) accepted.set(hash, { identity, until });
+      return identity;
+    });
+  };
+}
+
+/**
+ * A key that stands for a partner or a service.
+ *
+ * @example
+ * apiKey({ header: 'x-api-key', validate: (key) => partners.findByKey(key) })
+ */
+export function apiKey(options: ApiKeyOptions): SchemeFactory {
+  return new SchemeFactory((context) => {
+    const { boot } = context;
+    const { keys, validate, cacheFor, prefix } = options;
+    boot.knownKeys(options, KEYS, 'apiKey');
+    if (!keys && !validate)
+      context.problem('it has no way to check a key.', 'Give it keys or validate.');
+
+    const sources = sourcesOf(options);
+    const read = credentialReader(sources, context, {
+      trustedOrigins: originsOf(options, context),
+    });
+    const fixed = keys && fixedKeys(keys, context);
+    const hook = validate && boot.hook(validate, 'validate');
+    let lookUp: Lookup = (key, exchange) => hook?.(exchange, key, exchange);
+    if (cacheFor !== undefined) lookUp = remembering(lookUp, boot.duration(cacheFor, 'cacheFor'));
+
+    const challenge = formatChallenge(isHttpToken(prefix?.trim()) ? prefix!.trim() : 'ApiKey', {
+      realm: context.name,
+    });
+    return {
+      authenticate(exchange: ExchangeBase) {
+        const key = read(exchange);
+        if (typeof key !== 'string') return key;
+        return andThen(fixed?.(key) ?? lookUp(key, exchange), (identity): SchemeResult =>
+          identity ? { kind: 'identified', identity } : rejected('the key is not known'),
+        );
+      },
+      challenge: (_exchange, { status }) => (status === 403 ? undefined : challenge),
+      openApi: openApiOf(sources[0]),
+    };
+  });
+}

@@ -1,0 +1,9 @@
+// `oidc` and `passport` need optional peers, so each has an index of its own.
+export { apiKey, type ApiKeyOptions } from './api-key/api-key.js';
+export { basicAuth, type BasicAuthOptions } from './basic/basic-auth.js';
+export { cookieSession, type CookieSessionOptions } from './cookie/cookie-session.js';
+export { jwtBearer } from './jwt/jwt-bearer.js';
+export type { JwtBearerOptions } from './jwt/options.js';
+export { trustedNetwork, type TrustedNetworkOptions } from './network/trusted-network.js';
+export type { ClaimMapping } from './shared/claims.js';
+export type { CredentialSource } from './shared/credential.js';

@@ -1,0 +1,74 @@
+import {
+  rejected,
+  SchemeFactory,
+  type Refusal,
+  type SchemeResult,
+} from '../../../access/src/index.js';
+import { andThen, listOf, type ExchangeBase } from '../../../core/src/index.js';
+import { formatChallenge } from '../shared/challenge.js';
+import { credentialReader, MAX_CREDENTIAL_LENGTH, openApiOf } from '../shared/credential.js';
+import { originsOf } from '../shared/cross-site.js';
+import type { JwtBearerOptions } from './options.js';
+import { EXPIRED, TokenVerifier } from './token-verifier.js';
+
+const KEYS = (
+  'issuer audience secret publicKey jwksUri allowHttp keySet algorithms requireExpiry type requireClaims ' +
+  'clockTolerance claims validate from maxLength cacheSize challenge trustedOrigins'
+).split(' ');
+
+/** RFC 6750, section 3.1. A request with no token gets no error code. */
+function errorOf({ status, result, scopes }: Refusal): Record<string, string | undefined> {
+  if (status === 403) return { error: 'insufficient_scope', scope: scopes.join(' ') };
+  if (result.kind !== 'rejected') return {};
+  if (result.status === 400) return { error: 'invalid_request' };
+  return {
+    error: 'invalid_token',
+    error_description: result.reason === EXPIRED ? 'The token has expired' : undefined,
+  };
+}
+
+/**
+ * Signed JSON Web Tokens, as bearer tokens.
+ *
+ * @example
+ * jwtBearer({ issuer: 'https://id.example', audience: 'missions' })
+ */
+export function jwtBearer(options: JwtBearerOptions): SchemeFactory {
+  return new SchemeFactory((context) => {
+    const { boot } = context;
+    boot.knownKeys(options, KEYS, 'jwtBearer');
+    boot.knownKeys(options.claims ?? {}, ['id', 'name', 'roles', 'scopes'], 'claims');
+    const sources = listOf(options.from ?? { header: 'authorization', prefix: 'Bearer' });
+    const read = credentialReader(sources, context, {
+      trustedOrigins: originsOf(options, context),
+      maxLength: boot.count(options.maxLength ?? MAX_CREDENTIAL_LENGTH, 'maxLength'),
+    });
+    const verifier = new TokenVerifier(options, context);
+    const validate = options.validate && boot.hook(options.validate, 'validate');
+
+    const validated = (result: SchemeResult, exchange: ExchangeBase) => {
+      if (result.kind !== 'identified') return result;
+      return andThen(validate!(exchange, result.identity, exchange), (answer): SchemeResult => {
+        if (!answer) return rejected('validate() refused the token');
+        return answer === true ? result : { ...result, identity: answer };
+      });
+    };
+
+    const [first] = sources;
+    const isUsual =
+      typeof first === 'function' ||
+      (first && 'header' in first && first.prefix?.trim() === 'Bearer');
+    return {
+      authenticate(exchange: ExchangeBase) {
+        const token = read(exchange);
+        if (typeof token !== 'string') return token;
+        const result = verifier.verify(token);
+        return validate ? andThen(result, (it) => validated(it, exchange)) : result;
+      },
+      // The grammar asks for at least one parameter, so there is always a realm.
+      challenge: (_exchange, refusal) =>
+        formatChallenge('Bearer', { realm: 'api', ...options.challenge, ...errorOf(refusal) }),
+      openApi: isUsual ? { type: 'http', scheme: 'bearer', bearerFormat: 'JWT' } : openApiOf(first),
+    };
+  });
+}

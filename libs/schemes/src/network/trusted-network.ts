@@ -1,0 +1,62 @@
+import ipaddr from 'ipaddr.js';
+import { ABSENT, SchemeFactory } from '../../../access/src/index.js';
+import { checkIdentity, type Identity } from '../../../core/src/index.js';
+
+export interface TrustedNetworkOptions {
+  /** IPv4 and IPv6 ranges, such as `10.0.0.0/8` and `fd00::/8`, or single addresses. */
+  ranges: readonly string[];
+  /** Who such a caller is. The id is by default `network:` and the address. */
+  identity?: Partial<Identity>;
+}
+
+type Address = ipaddr.IPv4 | ipaddr.IPv6;
+
+/** Only the usual spellings: `10.1` and `0x0a.0.0.1` mean different things to different parsers. */
+function parseAddress(text: string): Address | undefined {
+  return ipaddr.IPv4.isValidFourPartDecimal(text) || ipaddr.IPv6.isValid(text)
+    ? ipaddr.process(text)
+    : undefined;
+}
+
+function parseRange(range: string): [Address, number] {
+  const [, text = '', length] = /^([^/]+)(?:\/(\d{1,3}))?$/.exec(range) ?? [];
+  const address = parseAddress(text);
+  const width = address?.kind() === 'ipv4' ? 32 : 128;
+  const isMapped = width === 32 && text.includes(':');
+  const bits = length === undefined ? width : Number(length) - (isMapped ? 96 : 0);
+  if (!address || bits < 0 || bits > width)
+    throw new TypeError(`"${range}" is not an address or a range such as 10.0.0.0/8.`);
+  return [address, bits];
+}
+
+/**
+ * Identifies callers by their address. It runs only on endpoints that name it.
+ *
+ * Behind a reverse proxy, every request comes from the proxy's address, which may well be in a
+ * listed range, unless the adapter's trust-proxy setting is right.
+ */
+export function trustedNetwork(options: TrustedNetworkOptions): SchemeFactory {
+  return new SchemeFactory((context) => {
+    context.boot.knownKeys(options, ['ranges', 'identity'], 'trustedNetwork');
+    if (!Array.isArray(options.ranges) || options.ranges.length === 0)
+      throw new TypeError('it has no ranges.');
+    const ranges = options.ranges.map(parseRange);
+    checkIdentity({ id: 'network', ...options.identity });
+
+    return {
+      explicitOnly: true,
+      authenticate({ ip }) {
+        const address = ip === undefined ? undefined : parseAddress(ip);
+        const isListed = ranges.some(
+          ([start, bits]) => address?.kind() === start.kind() && address.match(start, bits),
+        );
+        return isListed
+          ? {
+              kind: 'identified',
+              identity: { id: `network:${address!.toString()}`, ...options.identity },
+            }
+          : ABSENT;
+      },
+    };
+  });
+}

@@ -1,0 +1,60 @@
+import { Logger, ServiceUnavailableException } from '@nestjs/common';
+import * as client from 'openid-client';
+import { messageOf } from '../../../core/src/index.js';
+import type { OpenIdConnectOptions } from './options.js';
+
+const TIMEOUT_SECONDS = 5;
+const RETRY_AFTER = 2000;
+const REFRESH_AFTER = 3_600_000;
+
+/** The provider's metadata. It is fetched when first needed, so the boot does not depend on it. */
+export class Provider {
+  private known: client.Configuration | undefined;
+  private nextFetchAt = 0;
+  private fetching: Promise<void> | undefined;
+
+  constructor(private readonly options: OpenIdConnectOptions) {}
+
+  async configuration(): Promise<client.Configuration> {
+    if (Date.now() >= this.nextFetchAt)
+      this.fetching ??= this.discover().finally(() => (this.fetching = undefined));
+    if (!this.known) await this.fetching;
+    if (!this.known) throw new ServiceUnavailableException();
+    return this.known;
+  }
+
+  private async discover(): Promise<void> {
+    const { issuer, clientId, clientSecret, clientAuthentication = 'basic' } = this.options;
+    const url = new URL(issuer);
+    const withSecret =
+      clientAuthentication === 'post' ? client.ClientSecretPost : client.ClientSecretBasic;
+    // By default the library trusts TLS in place of the ID token's signature.
+    const execute = [client.enableNonRepudiationChecks];
+    // The options were checked at boot: this is loopback, or allowHttp is set.
+    if (url.protocol === 'http:') execute.unshift(client.allowInsecureRequests);
+    try {
+      const authentication = clientSecret ? withSecret(clientSecret) : client.None();
+      this.known = await client.discovery(url, clientId, undefined, authentication, {
+        execute,
+        timeout: TIMEOUT_SECONDS,
+      });
+      this.nextFetchAt = Date.now() + REFRESH_AFTER;
+    } catch (error) {
+      this.nextFetchAt = Date.now() + RETRY_AFTER;
+      new Logger('Access').error(`Discovery at ${issuer} failed: ${messageOf(error)}`);
+    }
+  }
+}
+
+/** Whether the provider could not be asked, as opposed to its saying no. */
+export function isOutage(error: unknown): boolean {
+  if (error instanceof client.ResponseBodyError) return error.status >= 500;
+  if (error instanceof client.ClientError) {
+    return (
+      error.code === 'OAUTH_TIMEOUT' ||
+      error.code === 'OAUTH_ABORT' ||
+      (error.cause instanceof Response && error.cause.status >= 500)
+    );
+  }
+  return error instanceof TypeError && error.message === 'fetch failed';
+}

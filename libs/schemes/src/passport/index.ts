@@ -1,0 +1,1 @@
+export { passportScheme, type PassportSchemeOptions } from './passport-scheme.js';

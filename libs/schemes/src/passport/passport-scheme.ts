@@ -1,0 +1,220 @@
+import { randomUUID } from 'node:crypto';
+import { HttpException } from '@nestjs/common';
+import { decodeJwt } from 'jose';
+import passport from 'passport';
+import { ABSENT, rejected, SchemeFactory, type SchemeResult } from '../../../access/src/index.js';
+import {
+  isHttpToken,
+  isRecord,
+  type Exchange,
+  type ExchangeBase,
+  type Hook,
+  type Identity,
+} from '../../../core/src/index.js';
+import { formatChallenge } from '../shared/challenge.js';
+import { identityMapper } from '../shared/claims.js';
+import { MAX_CREDENTIAL_LENGTH } from '../shared/credential.js';
+import { isCrossSite, originsOf, type OriginOptions } from '../shared/cross-site.js';
+
+/** What all Passport strategies have. */
+export interface PassportStrategyLike {
+  name?: string;
+  authenticate(request: never, options?: never): unknown;
+}
+
+export interface PassportSchemeOptions<User = never> extends OriginOptions {
+  /** Given to the strategy, as by `passport.authenticate(name, options)`. */
+  authenticateOptions?: object;
+  /**
+   * Makes an identity of the strategy's user. By default the id is its `id`, `sub`, `userId`, `_id`,
+   * `username` or `email`; it has `roles` or `role`, and `scopes`, `scope` or `scp`; and its own
+   * properties are the claims.
+   */
+  identity?: Hook<'identity', [user: User, exchange: Exchange], Identity>;
+  /** The `WWW-Authenticate` value, where the strategy gives none. */
+  challenge?: string;
+  /** An OpenAPI Security Scheme Object. A JWT or bearer strategy needs none. */
+  openApi?: Record<string, unknown>;
+}
+
+type Outcome =
+  | { kind: 'success'; user: unknown; info: unknown }
+  | { kind: 'fail'; info: unknown; status: number | undefined }
+  | { kind: 'redirect'; url: string }
+  | { kind: 'pass' };
+
+/** Gives a strategy the five actions that Passport's own middleware would, with no response. */
+function run(strategy: PassportStrategyLike, request: object, options: object): Promise<Outcome> {
+  return new Promise((resolve, reject) => {
+    const actions = {
+      success: (user: unknown, info: unknown) => resolve({ kind: 'success', user, info }),
+      fail: (info: unknown, status?: number) =>
+        resolve(
+          typeof info === 'number'
+            ? { kind: 'fail', info: undefined, status: info }
+            : { kind: 'fail', info, status },
+        ),
+      redirect: (url: string) => resolve({ kind: 'redirect', url }),
+      pass: () => resolve({ kind: 'pass' }),
+      error: reject,
+    };
+    const instance = Object.assign(Object.create(strategy) as PassportStrategyLike, actions);
+    Promise.resolve(instance.authenticate(request as never, { ...options } as never)).catch(reject);
+  });
+}
+
+function failureOf({ info, status }: Outcome & { kind: 'fail' }, exchange: Exchange): SchemeResult {
+  const message = isRecord(info) && typeof info.message === 'string' ? info.message : undefined;
+  // Strategies use fail() for a missing credential too. These are the ways in which they say so.
+  const isMissing = message
+    ? /^(No auth token|Missing credentials)/.test(message)
+    : exchange.header('authorization') === undefined;
+  if (isMissing) return ABSENT;
+  // The message of a parser quotes what it was parsing.
+  const reason =
+    info instanceof SyntaxError
+      ? 'the credential is malformed'
+      : (message ?? 'the strategy failed');
+  return rejected(reason, status === 400 || status === 403 ? status : undefined);
+}
+
+const mapUser = identityMapper({
+  id: (user) => [
+    user.id,
+    user.sub,
+    user.userId,
+    (user._id as object | undefined)?.toString(),
+    user.username,
+    user.email,
+  ],
+  name: (user) => [user.name, user.displayName, user.username],
+  roles: (user) => [user.roles, user.role].flat(),
+  scopes: (user) => [user.scopes, user.scope, user.scp].flat(),
+});
+
+function defaultIdentity(user: unknown): Identity {
+  const fields = isRecord(user) ? user : { id: user };
+  // With no id, it must not equal any other caller, in a policy or in a cache.
+  const identity = mapUser(fields) ?? mapUser({ ...fields, id: `unnamed:${randomUUID()}` })!;
+  return { ...identity, claims: { ...fields } };
+}
+
+/** So that a socket closes when its token expires. The strategy has verified the token. */
+function expiryOf(exchange: Exchange, user: unknown): number | undefined {
+  let exp = isRecord(user) ? user.exp : undefined;
+  try {
+    exp ??= decodeJwt(exchange.header('authorization')?.split(' ').at(-1) ?? '').exp;
+  } catch {
+    return undefined;
+  }
+  return typeof exp === 'number' ? exp * 1000 : undefined;
+}
+
+/**
+ * Runs a Passport strategy, unchanged: one that is registered under a name, as `@nestjs/passport`
+ * does, or an instance. `request.user` is set to what its `validate` returned.
+ */
+export function passportScheme<User = never>(
+  source: string | PassportStrategyLike,
+  options: PassportSchemeOptions<User> = {},
+): SchemeFactory {
+  return new SchemeFactory((context) => {
+    const { boot } = context;
+    boot.knownKeys(
+      options,
+      ['authenticateOptions', 'identity', 'challenge', 'openApi', 'trustedOrigins'],
+      'passportScheme',
+    );
+    // Passport has no public way to ask whether a name is registered.
+    const registry = passport as unknown as {
+      _strategy(name: string): PassportStrategyLike | undefined;
+    };
+    const strategy = typeof source === 'string' ? registry._strategy(source) : source;
+    if (typeof strategy?.authenticate !== 'function') {
+      boot.problem(
+        'GATEHOUSE_UNKNOWN_STRATEGY',
+        `asks for the Passport strategy "${typeof source === 'string' ? source : typeof source}", which is not registered.`,
+        'Add its class to the providers of a module. A strategy that is request-scoped, or has a request-scoped ' +
+          'dependency, is never built at boot and so never registers: get that dependency with ModuleRef in validate().',
+      );
+    }
+
+    const origins = originsOf(options, context);
+    const toIdentity = options.identity && boot.hook(options.identity, 'identity');
+    const isBearer = strategy?.name === 'jwt' || strategy?.name === 'bearer';
+    const usual =
+      options.challenge ?? formatChallenge(isBearer ? 'Bearer' : context.name, { realm: 'api' });
+    const given = new WeakMap<Exchange, string>();
+
+    return {
+      async authenticate(exchange: ExchangeBase) {
+        const lines = exchange.credentials('authorization');
+        if (lines.length > 1) return rejected('more than one credential was sent', 400);
+        if ((lines[0]?.length ?? 0) > MAX_CREDENTIAL_LENGTH)
+          return rejected(`the credential is longer than ${MAX_CREDENTIAL_LENGTH} characters`);
+        exchange.secret = lines[0]?.split(' ').at(-1);
+
+        const request = exchange.connectRequest() as { headers: object; authInfo?: unknown };
+        // What a strategy reads is not known, so a request from another site shows it no cookies.
+        const hidesCookies =
+          exchange.header('cookie') !== undefined && isCrossSite(exchange, origins);
+        const view = hidesCookies ? withoutCookies(request) : request;
+
+        let outcome: Outcome;
+        try {
+          outcome = await run(strategy!, view, options.authenticateOptions ?? {});
+        } catch (error) {
+          // Throwing UnauthorizedException from validate() is how Nest's own guide refuses a user.
+          const status = error instanceof HttpException ? error.getStatus() : 500;
+          if (status < 500)
+            return rejected(
+              (error as Error).message,
+              status === 400 || status === 403 ? status : undefined,
+            );
+          // passport-oauth2 reports a code that the provider refused as an error.
+          if (error instanceof Error && error.name === 'TokenError')
+            return rejected('the provider refused the code');
+          throw error;
+        }
+
+        if (outcome.kind === 'pass') return ABSENT;
+        if (outcome.kind === 'redirect') return { kind: 'absent', redirect: outcome.url };
+        if (outcome.kind === 'fail') {
+          const { info } = outcome;
+          if (
+            typeof info === 'string' &&
+            /^[ -~]+$/.test(info) &&
+            isHttpToken(info.split(' ', 1)[0]) &&
+            info.includes('=')
+          )
+            given.set(exchange, info);
+          return failureOf(outcome, exchange);
+        }
+        const { user } = outcome;
+        if (!user) return rejected('the strategy gave no user');
+        Reflect.set(exchange.request as object, 'authInfo', outcome.info);
+        const identity = toIdentity
+          ? await toIdentity(exchange, user as User, exchange)
+          : defaultIdentity(user);
+        return {
+          kind: 'identified',
+          identity,
+          user,
+          expiresAt: exchange.response ? undefined : expiryOf(exchange, user),
+        };
+      },
+      challenge: (exchange, { status }) =>
+        status === 403 ? undefined : (given.get(exchange) ?? usual),
+      openApi: options.openApi ?? (isBearer ? { type: 'http', scheme: 'bearer' } : undefined),
+    };
+  });
+}
+
+function withoutCookies(request: { headers: object }): object {
+  const headers = { ...request.headers, cookie: undefined };
+  return Object.create(request, {
+    headers: { value: headers },
+    cookies: { value: {} },
+    signedCookies: { value: {} },
+  }) as object;
+}

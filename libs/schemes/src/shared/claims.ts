@@ -1,0 +1,76 @@
+import { isRecord, listOf, type Identity } from '../../../core/src/index.js';
+
+type Claims = Readonly<Record<string, unknown>>;
+
+/** A claim's name, a dotted path such as `realm_access.roles`, several of those, or a function. */
+export type ClaimSource = string | readonly string[] | ((claims: Claims) => unknown);
+
+/** Where the parts of an identity are found among the claims. */
+export interface ClaimMapping {
+  /** The first that is there. @default ['sub', 'client_id'] */
+  id?: ClaimSource;
+  /** The first that is there. @default ['name', 'preferred_username'] */
+  name?: ClaimSource;
+  /** All are joined. Each is a list, or one role. @default 'roles' */
+  roles?: ClaimSource;
+  /** All are joined. Each is a list, or text with spaces between. @default ['scope', 'scp'] */
+  scopes?: ClaimSource;
+}
+
+/** A name may itself hold dots, as a URL does. So at each level the longest name that exists wins. */
+export function claimAt(claims: unknown, path: string): unknown {
+  if (!isRecord(claims)) return undefined;
+  if (Object.hasOwn(claims, path)) return claims[path];
+  for (let dot = path.lastIndexOf('.'); dot > 0; dot = path.lastIndexOf('.', dot - 1)) {
+    const name = path.slice(0, dot);
+    if (Object.hasOwn(claims, name)) return claimAt(claims[name], path.slice(dot + 1));
+  }
+  return undefined;
+}
+
+function readerOf(source: ClaimSource): (claims: Claims) => string[] {
+  return (claims) => {
+    const found =
+      typeof source === 'function'
+        ? [source(claims)]
+        : listOf(source).map((path) => claimAt(claims, path));
+    const texts: string[] = [];
+    for (const value of found) {
+      for (const it of listOf(value))
+        if (typeof it === 'number' || (typeof it === 'string' && it !== '')) texts.push(String(it));
+    }
+    return texts;
+  };
+}
+
+/** The function gives `undefined` for claims that name nobody. */
+export function identityMapper(
+  mapping: ClaimMapping = {},
+): (claims: Claims) => Identity | undefined {
+  const id = readerOf(mapping.id ?? ['sub', 'client_id']);
+  const name = readerOf(mapping.name ?? ['name', 'preferred_username']);
+  const roles = readerOf(mapping.roles ?? 'roles');
+  const scopes = readerOf(mapping.scopes ?? ['scope', 'scp']);
+  return (claims) => {
+    const [subject] = id(claims);
+    if (subject === undefined) return undefined;
+    return {
+      id: subject,
+      name: name(claims)[0],
+      roles: roles(claims),
+      scopes: scopes(claims).join(' ').split(' ').filter(Boolean),
+      claims,
+    };
+  };
+}
+
+/** For parsed JSON that many requests will share. */
+export function deepFreeze<T>(value: T): T {
+  const pending: unknown[] = [value];
+  while (pending.length > 0) {
+    const next = pending.pop();
+    if (typeof next !== 'object' || next === null) continue;
+    for (const member of Object.values(Object.freeze(next))) pending.push(member);
+  }
+  return value;
+}

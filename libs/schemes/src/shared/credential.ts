@@ -1,0 +1,135 @@
+import { parse } from 'cookie';
+import {
+  ABSENT,
+  rejected,
+  type SchemeContext,
+  type SchemeResult,
+} from '../../../access/src/index.js';
+import { isHttpToken, listOf, NONE, type ExchangeBase } from '../../../core/src/index.js';
+import { isCrossSite } from './cross-site.js';
+
+/** Node refuses a request whose headers pass 16 KiB in all. */
+export const MAX_CREDENTIAL_LENGTH = 8192;
+
+/** Where a credential is sent. */
+export type CredentialSource =
+  | {
+      header: string;
+      /** What comes before the value, such as `'Bearer'` or `'type;'`. Its case is ignored. */
+      prefix?: string;
+    }
+  | { cookie: string }
+  | { query: string }
+  /** Gets an Express-like request, so the extractors of `passport-jwt` fit. */
+  | ((request: never) => string | null | undefined);
+
+/** The credential, or the result to give in its absence. */
+export type CredentialReader = (exchange: ExchangeBase) => string | SchemeResult;
+
+type Values = (exchange: ExchangeBase) => readonly unknown[];
+
+/** Every cookie of the request, in order. `parse` alone would hide a repeated name. */
+export function cookiesOf(
+  exchange: Pick<ExchangeBase, 'header'>,
+  namePrefix: string,
+): [name: string, value: string][] {
+  const header = exchange.header('cookie');
+  if (!header?.includes(namePrefix)) return [];
+  return header
+    .split(';')
+    .filter((pair) => pair.trimStart().startsWith(namePrefix))
+    .flatMap(
+      (pair) => Object.entries(parse(pair, { decode: (text) => text })) as [string, string][],
+    );
+}
+
+function decoded(text: string): string {
+  try {
+    return decodeURIComponent(text);
+  } catch {
+    return text;
+  }
+}
+
+function headerValues(name: string, prefix: string | undefined): Values {
+  if (!prefix) return (exchange) => exchange.credentials(name);
+  const start = prefix.trimEnd().toLowerCase();
+  const isWord = /\w$/.test(start);
+  const strip = (line: string): string | undefined => {
+    if (line.slice(0, start.length).toLowerCase() !== start) return undefined;
+    // "Bearerx" is some other scheme's.
+    if (isWord && line.length > start.length && line[start.length] !== ' ') return undefined;
+    return line.slice(start.length).trimStart();
+  };
+  return (exchange) => {
+    const lines = exchange.credentials(name);
+    // Several lines are refused whatever they hold, since a proxy may have read another one.
+    if (lines.length !== 1) return lines;
+    const value = strip(lines[0]!);
+    return value === undefined ? NONE : [value];
+  };
+}
+
+function valuesOf(source: CredentialSource, context: Pick<SchemeContext, 'problem'>): Values {
+  if (typeof source === 'function')
+    return (exchange) => listOf(source(exchange.connectRequest() as never) ?? undefined);
+
+  const name =
+    'header' in source ? source.header : 'cookie' in source ? source.cookie : source.query;
+  if (!isHttpToken(name))
+    context.problem(`"${String(name)}" cannot name a header, cookie or parameter.`, 'Correct it.');
+  if ('header' in source) return headerValues(String(name).toLowerCase(), source.prefix);
+  if ('query' in source)
+    return ({ query }) => (Object.hasOwn(query, name) ? listOf(query[name]) : NONE);
+  return (exchange) =>
+    cookiesOf(exchange, name)
+      .filter(([key]) => key === name)
+      .map(([, value]) => decoded(value));
+}
+
+export function credentialReader(
+  sources: readonly CredentialSource[],
+  context: Pick<SchemeContext, 'problem'>,
+  options: { trustedOrigins: ReadonlySet<string>; maxLength?: number },
+): CredentialReader {
+  const { trustedOrigins, maxLength = MAX_CREDENTIAL_LENGTH } = options;
+  const readers = sources.map((source) => ({ source, values: valuesOf(source, context) }));
+
+  return (exchange) => {
+    let value: unknown;
+    let from: CredentialSource | undefined;
+    for (const reader of readers) {
+      const values = reader.values(exchange);
+      if (values.length === 0) continue;
+      if (from || values.length > 1) return rejected('more than one credential was sent', 400);
+      [value, from] = [values[0], reader.source];
+    }
+    if (!from) return ABSENT;
+    if (typeof value !== 'string' || value === '')
+      return rejected('the credential is empty or malformed');
+    if (value.length > maxLength)
+      return rejected(`the credential is longer than ${maxLength} characters`);
+
+    const isCookie = typeof from === 'function' ? cookieHolds(exchange, value) : 'cookie' in from;
+    if (isCookie && isCrossSite(exchange, trustedOrigins)) return CROSS_SITE;
+    // A shared cache would not take the URL for a credential (RFC 6750, section 2.3).
+    if ('query' in from) exchange.setHeader('cache-control', 'private');
+    return (exchange.secret = value);
+  };
+}
+
+export const CROSS_SITE = rejected('another site made the browser send the credential', 403);
+
+function cookieHolds(exchange: ExchangeBase, value: string): boolean {
+  return cookiesOf(exchange, '').some(([, cookie]) => decoded(cookie).includes(value));
+}
+
+export function openApiOf(
+  source: CredentialSource | undefined,
+): Record<string, unknown> | undefined {
+  if (!source || typeof source === 'function') return undefined;
+  if ('cookie' in source) return { type: 'apiKey', in: 'cookie', name: source.cookie };
+  if ('query' in source) return { type: 'apiKey', in: 'query', name: source.query };
+  const description = source.prefix && { description: `Start the value with "${source.prefix}".` };
+  return { type: 'apiKey', in: 'header', name: source.header, ...description };
+}

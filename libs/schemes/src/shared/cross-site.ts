@@ -1,0 +1,41 @@
+import type { SchemeContext } from '../../../access/src/index.js';
+import type { ExchangeBase } from '../../../core/src/index.js';
+
+export interface OriginOptions {
+  /** Other sites that may write, or open a socket, on the strength of a cookie: `['https://app.example']`. */
+  trustedOrigins?: readonly string[];
+}
+
+export function originsOf(
+  { trustedOrigins = [] }: OriginOptions,
+  context: Pick<SchemeContext, 'problem'>,
+): Set<string> {
+  for (const origin of trustedOrigins) {
+    if (/^[a-z][a-z\d+.-]*:\/\/[a-z\d.:[\]-]+$/.test(origin)) continue;
+    context.problem(
+      `"${origin}" is not an origin.`,
+      'Write it as a browser does, with no path or wildcard: https://app.example',
+    );
+  }
+  return new Set(trustedOrigins);
+}
+
+/**
+ * Whether another site has made the browser send this write, or open this socket. Browsers set
+ * these headers themselves, and a page cannot. A request with neither is not from a browser.
+ */
+export function isCrossSite(
+  exchange: Pick<ExchangeBase, 'header' | 'host' | 'isUnsafe' | 'secure'>,
+  trusted: ReadonlySet<string>,
+): boolean {
+  if (!exchange.isUnsafe) return false;
+  const origin = exchange.header('origin');
+  if (origin !== undefined && trusted.has(origin)) return false;
+
+  const site = exchange.header('sec-fetch-site');
+  if (site !== undefined) return site !== 'same-origin' && site !== 'none';
+  if (origin === undefined) return false;
+  // Behind a TLS proxy that is not trusted, a secure request looks like a plain one.
+  const host = exchange.host?.toLowerCase();
+  return origin !== `https://${host}` && (exchange.secure || origin !== `http://${host}`);
+}
