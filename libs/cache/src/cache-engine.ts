@@ -1,0 +1,65 @@
+import { Inject, Injectable, Logger, type OnModuleDestroy } from '@nestjs/common';
+import { HttpHost, messageOf, replay, traceOf, type HttpExchange } from '../../core/src/index.js';
+import { failFast, memoryStore, TaggedStore } from '../../store/src/index.js';
+import { decodeEntry, type Entry } from './entry.js';
+import { Flights } from './flights.js';
+import { CACHE_OPTIONS, type OutputCacheOptions } from './options.js';
+
+const MAX_REFRESHES = 100;
+const WARN_EVERY = 30_000;
+
+/** What all cached routes of an app share. */
+@Injectable()
+export class CacheEngine implements OnModuleDestroy {
+  readonly entries: TaggedStore<Entry>;
+  readonly flights: Flights;
+  private readonly refreshing = new Set<string>();
+  private readonly logger = new Logger('OutputCache');
+  private warnedAt = -Infinity;
+  private isClosed = false;
+
+  constructor(
+    @Inject(CACHE_OPTIONS) options: OutputCacheOptions,
+    private readonly http: HttpHost,
+  ) {
+    const store = failFast(options.store ?? memoryStore());
+    this.entries = new TaggedStore(store, 'cache', decodeEntry);
+    this.flights = new Flights(store);
+  }
+
+  /** Runs the request of `exchange` once more, in the background, to renew a stale entry. */
+  refresh(key: string, exchange: HttpExchange): void {
+    const { refreshing } = this;
+    if (
+      this.isClosed ||
+      refreshing.has(key) ||
+      refreshing.size >= MAX_REFRESHES ||
+      this.flights.get(key)
+    )
+      return;
+    refreshing.add(key);
+    void replay(exchange, this.http.server!, this.flights.timeout).then(() =>
+      refreshing.delete(key),
+    );
+  }
+
+  /** The caller gets a stale entry, so no exception filter will log this. */
+  reportHidden(exchange: HttpExchange, error: unknown): void {
+    this.logger.error(
+      `${exchange.endpoint.name} failed, and a stale entry was served [${exchange.id}]`,
+      traceOf(error),
+    );
+  }
+
+  storeFailed(error: unknown): void {
+    if (Date.now() - this.warnedAt < WARN_EVERY) return;
+    this.warnedAt = Date.now();
+    this.logger.warn(`The store failed, so handlers answer without the cache: ${messageOf(error)}`);
+  }
+
+  onModuleDestroy(): Promise<void> {
+    this.isClosed = true;
+    this.flights.close();
+    return this.entries.close();
+  }
+}

@@ -1,0 +1,46 @@
+import { validateHeaderName, validateHeaderValue } from 'node:http';
+import { crc32 } from 'node:zlib';
+
+export type StoredHeader = readonly [name: string, value: string | string[]];
+
+/** A finished response. */
+export interface Entry {
+  readonly status: number;
+  /** In milliseconds since the epoch. */
+  readonly storedAt: number;
+  /** What describes the body. These are sent with it, and replace what is there. */
+  readonly content: readonly StoredHeader[];
+  /** What else the handler set. */
+  readonly headers: readonly StoredHeader[];
+  readonly etag?: string;
+  /** It came from a HEAD request, so it has no body and can answer no GET. */
+  readonly headOnly?: boolean;
+  readonly body: Buffer;
+}
+
+const PREFIX_BYTES = 8;
+
+/** A CRC-32 of all that follows the length, the length of the JSON, the JSON, and the body. */
+export function encodeEntry({ body, ...rest }: Entry): Buffer[] {
+  const json = Buffer.from(JSON.stringify(rest));
+  const prefix = Buffer.alloc(PREFIX_BYTES);
+  prefix.writeUInt32BE(crc32(Buffer.concat([json, body])), 0);
+  prefix.writeUInt32BE(json.length, 4);
+  return [prefix, json, body];
+}
+
+/** Throws, or gives `undefined`, for anything but a whole entry. */
+export function decodeEntry(payload: Buffer): Entry | undefined {
+  if (payload.readUInt32BE(0) !== crc32(payload.subarray(PREFIX_BYTES))) return undefined;
+  const bodyStart = PREFIX_BYTES + payload.readUInt32BE(4);
+  const entry = JSON.parse(payload.toString('utf8', PREFIX_BYTES, bodyStart)) as Omit<
+    Entry,
+    'body'
+  >;
+  for (const [name, value] of [...entry.content, ...entry.headers]) {
+    validateHeaderName(name);
+    validateHeaderValue(name, value as string);
+  }
+  const isSound = Number.isInteger(entry.status) && Number.isFinite(entry.storedAt);
+  return isSound ? { ...entry, body: payload.subarray(bodyStart) } : undefined;
+}

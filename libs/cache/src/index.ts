@@ -1,0 +1,12 @@
+export {
+  CACHE_CONTROL,
+  CacheControl,
+  EVICT_OUTPUT_CACHE,
+  EvictOutputCache,
+  NoStore,
+  OUTPUT_CACHE,
+  OutputCache,
+} from './marks.js';
+export type { CacheControlOptions, CachePolicy, OutputCacheOptions } from './options.js';
+export { OutputCacheModule } from './output-cache.module.js';
+export { OutputCacheService } from './output-cache.service.js';

@@ -1,0 +1,60 @@
+import type { Duration, Exchange, GuardOptions, Hook } from '../../core/src/index.js';
+import type { Store } from '../../store/src/index.js';
+
+export interface CachePolicy {
+  /** How long an entry is fresh. @default '60s' */
+  ttl?: Duration;
+  /** Names to evict it by. `{id}` stands for that route parameter. */
+  tags?: readonly string[];
+  /** The key always holds the endpoint, the host, the path and, unless `shared`, the caller. */
+  varyBy?: {
+    /** The query parameters that count. By default, the whole query string. */
+    query?: readonly string[];
+    headers?: readonly string[];
+    value?: Hook<'vary', [exchange: Exchange], string | undefined>;
+  };
+  /** Decided for each request. Unless it gives `true`, the cache is neither read nor written. */
+  when?: Hook<'test', [exchange: Exchange], boolean>;
+  /** One entry for all callers who pass the guards. The response must not depend on who asks. */
+  shared?: boolean;
+  /** How long past `ttl` an entry is still served, while it is refreshed in the background. */
+  staleWhileRevalidate?: Duration;
+  /** How long past `ttl` an entry stands in for a handler that fails with a 5xx. */
+  staleIfError?: Duration;
+  /** The statuses to store. @default [200] */
+  statuses?: readonly number[];
+  /** A larger body is sent and not stored. @default 1 MiB */
+  maxBodyBytes?: number;
+}
+
+export interface CacheControlOptions {
+  maxAge?: Duration;
+  /** `s-maxage`, for proxies. */
+  sharedMaxAge?: Duration;
+  staleWhileRevalidate?: Duration;
+  staleIfError?: Duration;
+  /** Without it, a signed-in caller's response is `private`. */
+  public?: boolean;
+  private?: boolean;
+  noCache?: boolean;
+  noStore?: boolean;
+  noTransform?: boolean;
+  mustRevalidate?: boolean;
+  immutable?: boolean;
+}
+
+export interface OutputCacheOptions extends GuardOptions {
+  /** By default, 64 MiB of memory. */
+  store?: Store;
+  /** For `@OutputCache('name')`. */
+  policies?: Readonly<Record<string, CachePolicy>>;
+  /** The defaults of every policy. If it has a `ttl`, it also caches each GET route that has no mark. */
+  basePolicy?: Omit<CachePolicy, 'shared'>;
+  /** For every controller route with no `@CacheControl` or `@NoStore`. Static files are left alone. */
+  cacheControl?: CacheControlOptions;
+  /** How long a request waits for another's run of the handler, before it runs its own. @default '10s' */
+  lockTimeout?: Duration;
+}
+
+export const CACHE_OPTIONS = Symbol('OutputCacheOptions');
+export const MODULE = 'OutputCacheModule';

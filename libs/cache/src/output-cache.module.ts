@@ -1,0 +1,21 @@
+import { Module, type DynamicModule } from '@nestjs/common';
+import { withAsyncOptions, withOptions, type AsyncOptions } from '../../core/src/index.js';
+import { CacheEngine } from './cache-engine.js';
+import { CachePlanner } from './cache.planner.js';
+import { CACHE_OPTIONS, type OutputCacheOptions } from './options.js';
+import { OutputCacheService } from './output-cache.service.js';
+
+/** The output cache, and `Cache-Control` headers. */
+@Module({
+  providers: [CacheEngine, CachePlanner, OutputCacheService],
+  exports: [OutputCacheService],
+})
+export class OutputCacheModule {
+  static forRoot(options: OutputCacheOptions = {}): DynamicModule {
+    return withOptions(OutputCacheModule, CACHE_OPTIONS, options);
+  }
+
+  static forRootAsync(options: AsyncOptions<OutputCacheOptions>): DynamicModule {
+    return withAsyncOptions(OutputCacheModule, CACHE_OPTIONS, options);
+  }
+}

@@ -1,0 +1,30 @@
+import {
+  listOf,
+  type BootContext,
+  type DiscoveredEndpoint,
+  type Exchange,
+} from '../../core/src/index.js';
+
+const PLACEHOLDER = /\{(\w+)\}/g;
+
+/** Gives the function that fills a request's parameters into `templates`, or the tags if they have none. */
+export function compileTags(
+  templates: readonly string[],
+  endpoint: DiscoveredEndpoint,
+  boot: BootContext,
+): readonly string[] | ((exchange: Exchange) => string[]) {
+  if (!templates.every((tag) => typeof tag === 'string' && tag !== ''))
+    throw new TypeError('a tag is empty, or is not text.');
+  const names = templates.flatMap((tag) =>
+    [...tag.matchAll(PLACEHOLDER)].map((match) => match[1]!),
+  );
+  for (const name of names) endpoint.checkParameter(name, `a tag with {${name}}`, boot);
+  if (names.length === 0) return templates;
+
+  const textOf = (value: unknown) =>
+    listOf(value)
+      .filter((it) => typeof it !== 'object')
+      .join('/');
+  return ({ params }) =>
+    templates.map((tag) => tag.replace(PLACEHOLDER, (_, name: string) => textOf(params[name])));
+}

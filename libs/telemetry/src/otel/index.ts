@@ -1,0 +1,1 @@
+export { OtelModule, type OtelOptions } from './otel.module.js';

@@ -1,0 +1,76 @@
+import { Stream } from 'node:stream';
+import { StreamableFile } from '@nestjs/common';
+
+const REDACTED = '[redacted]';
+const MAX_DEPTH = 16;
+const USUAL_SECRETS =
+  /passw|pwd|passphrase|secret|token|apikey|accesskey|privatekey|authoriz|credential|cookie|session|signature|assertion|verifier|cardnumber|creditcard|^(pass|key|pin|otp|cvv|cvc|ssn|iban|jwt|auth|code)$/;
+
+const plain = (name: string) => name.toLowerCase().replace(/[^\p{L}\d]/gu, '');
+
+/**
+ * By name, for all bodies. A request's body is plain JSON when it is logged, and TypeScript does not
+ * record what a list or a union holds, so going by class would miss nested properties.
+ */
+const sensitiveNames = new Set<string>();
+
+/** Keeps a property out of logged bodies: wherever its name appears, at any depth. */
+export function Sensitive(): PropertyDecorator {
+  return (_target, name) => void sensitiveNames.add(plain(String(name)));
+}
+
+/** Gives the function that writes a body as JSON, without its secrets and cut to `maxLength`. */
+export function bodyWriter(
+  maxLength: number,
+  moreNames: readonly string[],
+): (body: unknown) => string | undefined {
+  const more = new Set(moreNames.map(plain));
+  // A form's field may be named `user[password]`.
+  const isSecret = (key: string) =>
+    [key, ...key.split(/[[\].]/)]
+      .map(plain)
+      .some((name) => sensitiveNames.has(name) || more.has(name) || USUAL_SECRETS.test(name));
+
+  return (body) => {
+    if (body === undefined) return undefined;
+    // Text has no property names to go by.
+    if (typeof body === 'string') return `[text, ${body.length} characters]`;
+
+    let text = '';
+    const write = (given: unknown, depth: number): void => {
+      if (ArrayBuffer.isView(given)) return void (text += `"[${given.byteLength} bytes]"`);
+      if (given instanceof Stream || given instanceof StreamableFile)
+        return void (text += '"[stream]"');
+      const value: unknown =
+        (given as { toJSON?: unknown } | null)?.toJSON instanceof Function
+          ? (given as Date).toJSON()
+          : given;
+      if (typeof value !== 'object' || value === null) {
+        const short =
+          typeof value === 'string'
+            ? value.slice(0, maxLength)
+            : typeof value === 'bigint'
+              ? String(value)
+              : value;
+        return void (text += JSON.stringify(short) ?? 'null');
+      }
+      if (depth === MAX_DEPTH) return void (text += '"[nested]"');
+
+      const isList = Array.isArray(value);
+      let separator = '';
+      text += isList ? '[' : '{';
+      for (const key of isList ? value.keys() : Object.keys(value)) {
+        if (text.length > maxLength) return;
+        text += isList
+          ? separator
+          : `${separator}${JSON.stringify(String(key).slice(0, maxLength))}:`;
+        separator = ',';
+        if (text.length > maxLength) return;
+        write(!isList && isSecret(key as string) ? REDACTED : Reflect.get(value, key), depth + 1);
+      }
+      text += isList ? ']' : '}';
+    };
+    write(body, 0);
+    return text.length > maxLength ? `${text.slice(0, maxLength)}…` : text;
+  };
+}

@@ -1,0 +1,116 @@
+import { Inject, Injectable, Logger } from '@nestjs/common';
+import {
+  HttpHost,
+  isDevelopment,
+  isHttpToken,
+  notify,
+  printable,
+  Registry,
+  type BootContext,
+  type BoundHook,
+  type DiscoveredEndpoint,
+  type Exchange,
+  type Feature,
+  type Head,
+  type HttpExchange,
+  type Step,
+} from '../../core/src/index.js';
+import { BodyLogger, LOG_BODIES } from './body-logger.js';
+import { MODULE, TELEMETRY_OPTIONS, type RequestRecord, type TelemetryOptions } from './options.js';
+import { whenOver } from './request-record.js';
+import { serverTimingOf } from './server-timing.js';
+
+const WELL_FORMED_ID = /^[\w.:=-]{1,128}$/;
+
+/** Starts each request's clock, and reports on it in headers and in the log. */
+@Injectable()
+export class Telemetry implements Feature {
+  readonly name = MODULE;
+  private readonly logger = new Logger('Request');
+  private readonly idHeader: string | undefined;
+  private readonly hasSpans: boolean;
+  private showsTiming: BoundHook<[Exchange], boolean> | undefined;
+  private onRequest: BoundHook<[RequestRecord], unknown> | undefined;
+
+  constructor(
+    @Inject(TELEMETRY_OPTIONS) private readonly options: TelemetryOptions,
+    private readonly bodies: BodyLogger,
+    registry: Registry,
+    http: HttpHost,
+  ) {
+    const { requestIdHeader = 'x-request-id', serverTiming = isDevelopment() } = options;
+    this.idHeader = requestIdHeader === false ? undefined : requestIdHeader.toLowerCase();
+    this.hasSpans = serverTiming !== false;
+    registry.addFeature(this, options);
+    http.observe((exchange) => this.observe(exchange));
+  }
+
+  setUp(boot: BootContext): void {
+    const { serverTiming, onRequest, bodies = {} } = this.options;
+    boot.knownKeys(
+      this.options,
+      ['serverTiming', 'log', 'onRequest', 'requestIdHeader', 'bodies', 'global'],
+      MODULE,
+    );
+    boot.knownKeys(bodies, ['maxLength', 'redact'], 'bodies');
+    boot.count(bodies.maxLength ?? 1, 'bodies.maxLength');
+    if (this.idHeader !== undefined && !isHttpToken(this.idHeader))
+      boot.invalid(`"${String(this.idHeader)}" is not a header name.`, 'Correct requestIdHeader.');
+    if (serverTiming !== undefined && typeof serverTiming !== 'boolean')
+      this.showsTiming = boot.hook(serverTiming, 'test');
+    this.onRequest = onRequest && boot.hook(onRequest, 'onRequest');
+  }
+
+  plan(endpoint: DiscoveredEndpoint): Step | undefined {
+    if (endpoint.kind === 'connection' || !endpoint.marks(LOG_BODIES).some(Boolean))
+      return undefined;
+    return {
+      stage: 'middleware',
+      name: 'BodyLogger',
+      run: (exchange, next) => this.bodies.handle(exchange, next),
+    };
+  }
+
+  private observe(exchange: HttpExchange): void {
+    exchange.startedAt ||= performance.now();
+    const given = this.idHeader && exchange.rawRequest.headers[this.idHeader];
+    if (typeof given === 'string' && WELL_FORMED_ID.test(given)) exchange.id = given;
+    if (this.hasSpans) exchange.spans = [];
+    exchange.onHead(this.addHeaders);
+    if (this.options.log !== false || this.onRequest)
+      whenOver(exchange, (record) => this.report(record, exchange));
+  }
+
+  private readonly addHeaders = (head: Head, exchange: HttpExchange): void => {
+    if (this.idHeader) head.set(this.idHeader, exchange.id);
+    if (this.options.serverTiming !== false && this.maySeeTiming(exchange))
+      head.append('server-timing', serverTimingOf(exchange));
+  };
+
+  private maySeeTiming(exchange: HttpExchange): boolean {
+    const { showsTiming } = this;
+    if (!showsTiming) return true;
+    // A route that is hidden has to look like one that does not exist, and that has no endpoint.
+    if (!exchange.plan || exchange.failedWith === 404) return false;
+    let answer: unknown;
+    notify(this.logger, 'serverTiming', () => (answer = showsTiming(exchange, exchange)));
+    return answer === true;
+  }
+
+  private report(record: RequestRecord, exchange: HttpExchange): void {
+    const { onRequest, logger } = this;
+    if (onRequest) notify(logger, 'onRequest', () => onRequest(exchange, record));
+    if (this.options.log === false) return;
+
+    const { method, route = '(no route)', status, durationMs, principal } = record;
+    const fields = Object.entries({
+      ...record,
+      principal: principal && printable(principal.id),
+    }).filter(([, it]) => it !== undefined);
+    // One object with `msg` is what pino takes for a message with fields.
+    logger[status >= 500 ? 'warn' : 'log']({
+      msg: `${method} ${route} ${status} ${durationMs} ms`,
+      ...Object.fromEntries(fields),
+    });
+  }
+}
