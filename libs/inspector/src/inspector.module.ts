@@ -1,0 +1,116 @@
+import { Inject, Module, type DynamicModule } from '@nestjs/common';
+import { ModuleRef } from '@nestjs/core';
+import {
+  AccessPlanner,
+  AUTHORIZE,
+  type AuthorizeOptions,
+  type PolicyRef,
+} from '../../access/src/index.js';
+import {
+  isDevelopment,
+  PipelineEvents,
+  Registry,
+  withAsyncOptions,
+  withOptions,
+  type AsyncOptions,
+  type BootContext,
+  type DiscoveredEndpoint,
+  type HttpExchange,
+  type RefusalEvent,
+} from '../../core/src/index.js';
+import { Resources } from '../../readiness/src/index.js';
+import { optional } from './app-view.js';
+import { CONTENT_SECURITY_POLICY, renderPage } from './page/page.js';
+import { describeRoute, endpointReport } from './report.js';
+
+export interface InspectorOptions {
+  /** Where the page is served, free of any prefix. Without it there is no page. */
+  path?: string;
+  /** Who may see it: anything that `@Authorize` takes. Outside development it is required. */
+  policy?: PolicyRef | AuthorizeOptions;
+}
+
+const OPTIONS = Symbol('InspectorOptions');
+const NAME = 'Inspector.page';
+const MAX_REFUSALS = 50;
+
+/** A page that shows the endpoint report, readiness, and this instance's last 50 refusals. */
+@Module({})
+export class InspectorModule {
+  private readonly refusals: RefusalEvent[] = [];
+
+  constructor(
+    @Inject(OPTIONS) private readonly options: InspectorOptions,
+    private readonly app: ModuleRef,
+    private readonly registry: Registry,
+    private readonly events: PipelineEvents,
+  ) {
+    const plan = (endpoint: DiscoveredEndpoint, boot: BootContext) =>
+      void (endpoint.name === NAME && this.checkIsClosed(endpoint, boot));
+    // Its name sorts after AccessModule, so the page's policy is known by the time of `plan`.
+    registry.addFeature(
+      { name: 'InspectorModule', setUp: (boot: BootContext) => this.setUp(boot), plan },
+      {},
+    );
+  }
+
+  static forRoot(options: InspectorOptions = {}): DynamicModule {
+    return withOptions(InspectorModule, OPTIONS, options);
+  }
+
+  static forRootAsync(options: AsyncOptions<InspectorOptions>): DynamicModule {
+    return withAsyncOptions(InspectorModule, OPTIONS, options);
+  }
+
+  private setUp(boot: BootContext): void {
+    const { path, policy } = this.options;
+    boot.knownKeys(this.options, ['path', 'policy'], 'InspectorModule');
+    if (path === undefined) return;
+
+    this.events.refusals.subscribe((refusal) => {
+      if (this.refusals.unshift(refusal) > MAX_REFUSALS) this.refusals.pop();
+    });
+    const marks = policy === undefined ? {} : { [AUTHORIZE]: [policy] };
+    this.registry.mount({
+      name: NAME,
+      method: 'GET',
+      path: path.replace(/^\/?/, '/'),
+      marks,
+      handle: (exchange) => this.serve(exchange),
+    });
+  }
+
+  private checkIsClosed(endpoint: DiscoveredEndpoint, boot: BootContext): void {
+    const rule = optional(this.app, AccessPlanner)?.byEndpoint.get(endpoint)?.rule;
+    if (isDevelopment() || (this.options.policy !== undefined && rule?.predict(undefined) !== true))
+      return;
+    boot.problem(
+      'GATEHOUSE_DEV_ONLY',
+      'would be open to anyone, and NODE_ENV is not development or test.',
+      'Give InspectorModule a policy, or leave out its path.',
+    );
+  }
+
+  private async serve(exchange: HttpExchange): Promise<void> {
+    const state = {
+      resources: optional(this.app, Resources)?.snapshot().resources ?? [],
+      refusals: this.refusals,
+    };
+    const send = (type: string, text: string) => {
+      const headers = [
+        ['content-type', `${type}; charset=utf-8`],
+        ['cache-control', 'no-store'],
+        ['content-security-policy', CONTENT_SECURITY_POLICY],
+        ['x-content-type-options', 'nosniff'],
+      ] as const;
+      exchange.answer = { status: 200, headers, bytes: Buffer.from(text) };
+    };
+    if (exchange.query.state !== undefined) return send('application/json', JSON.stringify(state));
+
+    const endpoints = (await endpointReport(this.app)).map((it) => ({
+      ...it,
+      labels: it.routes.map(describeRoute),
+    }));
+    send('text/html', renderPage({ endpoints, ...state }));
+  }
+}

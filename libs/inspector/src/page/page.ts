@@ -1,0 +1,48 @@
+import { hash } from 'node:crypto';
+import { SCRIPT } from './script.js';
+import { STYLE } from './style.js';
+
+const sourceOf = (text: string) => `'sha256-${hash('sha256', text, 'base64')}'`;
+
+export const CONTENT_SECURITY_POLICY = [
+  "default-src 'none'",
+  `script-src ${sourceOf(SCRIPT)}`,
+  `style-src ${sourceOf(STYLE)}`,
+  "connect-src 'self'",
+  'img-src data:',
+  "base-uri 'none'",
+  "frame-ancestors 'none'",
+].join('; ');
+
+export function renderPage(data: object): string {
+  return `<!doctype html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<link rel="icon" href="data:,">
+<title>Gatehouse</title>
+<style>${STYLE}</style>
+</head>
+<body>
+<header><h1>Gatehouse</h1><span id="summary" class="soft"></span><span id="problem" class="failed" role="status"></span></header>
+<main>
+<section>
+<input id="search" type="search" aria-label="Search endpoints" placeholder="Search by route, policy, scheme or middleware">
+<table>
+<thead><tr><th>Route</th><th>Who may call</th><th>Policies and schemes</th><th>Also</th></tr></thead>
+<tbody id="endpoints"></tbody>
+</table>
+<p id="no-match" class="soft" hidden>No endpoint matches.</p>
+</section>
+<div>
+<section><h2>Pipeline</h2><code id="chosen"></code><ol id="steps"></ol></section>
+<section><h2>Readiness</h2><ul id="resources"></ul></section>
+<section><h2>Recent refusals</h2><ul id="refusals"></ul></section>
+</div>
+</main>
+<script id="data" type="application/json">${JSON.stringify(data).replaceAll('<', '\\u003c')}</script>
+<script type="module">${SCRIPT}</script>
+</body>
+</html>`;
+}

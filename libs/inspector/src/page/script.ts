@@ -1,0 +1,80 @@
+/** Runs in the browser. All text goes in as text nodes, since refusals quote what callers sent. */
+export const SCRIPT = `
+const { endpoints, ...firstState } = JSON.parse(document.getElementById('data').textContent);
+const byId = (id) => document.getElementById(id);
+const el = (tag, className, ...children) => {
+  const node = Object.assign(document.createElement(tag), { className });
+  node.append(...children);
+  return node;
+};
+const badge = (text) => el('span', 'badge ' + text, text);
+const none = (text) => el('p', 'soft', text);
+
+function choose(endpoint, row) {
+  document.querySelector('.chosen')?.classList.remove('chosen');
+  row.classList.add('chosen');
+  const around = (step) => step.stage === 'middleware' || step.stage === 'cache';
+  const steps = [
+    ...endpoint.steps.filter((step) => !around(step)),
+    ...endpoint.appGuards.map((name) => ({ stage: "the app's guard", name })),
+    ...endpoint.steps.filter(around),
+    { stage: 'handler', name: endpoint.name },
+  ];
+  byId('chosen').textContent = endpoint.labels.join(', ');
+  byId('steps').replaceChildren(...steps.map((step) => el('li', '', el('small', '', step.stage), step.name)));
+}
+
+const rows = endpoints.map((endpoint) => {
+  const others = [...endpoint.readiness.map((name) => 'waits for ' + name), ...endpoint.middleware, ...endpoint.cache];
+  const guards = endpoint.appGuards.map((name) => 'and ' + name);
+  const row = el('tr', '',
+    el('td', '', el('button', '', endpoint.labels.join('\\n')), el('small', '', endpoint.name)),
+    el('td', '', badge(endpoint.access), ...guards.map((text) => el('small', '', text))),
+    el('td', '', endpoint.policies.join('; '), el('small', '', endpoint.schemes.join(', '))),
+    el('td', 'soft', others.join(' · ')));
+  row.addEventListener('click', () => choose(endpoint, row));
+  return row;
+});
+
+function search() {
+  const words = byId('search').value.toLowerCase().split(/\\s+/);
+  const textOf = (row) => [...row.querySelectorAll('td, td > *')].map((node) => node.textContent).join(' ').toLowerCase();
+  const shown = rows.filter((row) => words.every((word) => textOf(row).includes(word)));
+  byId('endpoints').replaceChildren(...shown);
+  byId('no-match').hidden = shown.length > 0;
+}
+
+function show({ resources, refusals }) {
+  byId('resources').replaceChildren(...resources.map(({ name, state, progress }) =>
+    el('li', '', name, Object.assign(el('progress', ''), { value: state === 'ready' ? 1 : progress ?? 0 }), badge(state))));
+  if (resources.length === 0) byId('resources').append(none('No resources.'));
+
+  byId('refusals').replaceChildren(...refusals.map((refusal) => el('li', '',
+    el('strong', 'failed', String(refusal.status)), ' ', el('code', '', refusal.endpoint),
+    el('small', '', [new Date(refusal.time).toLocaleTimeString(), refusal.principalId ?? 'guest', refusal.requestId].join(' · ')),
+    ...refusal.reasons.map((reason) => el('div', '', reason)))));
+  if (refusals.length === 0) byId('refusals').append(none('None so far.'));
+}
+
+let shownState;
+async function poll() {
+  try {
+    const response = await fetch(location.pathname + '?state', { headers: { accept: 'application/json' } });
+    if (!response.ok) throw new Error(String(response.status));
+    const state = await response.text();
+    if (state !== shownState) show(JSON.parse(shownState = state));
+    byId('problem').textContent = '';
+    setTimeout(poll, 1000);
+  } catch (error) {
+    byId('problem').textContent = 'Updates have stopped (' + error.message + '). Reload to go on.';
+  }
+}
+
+const open = endpoints.filter((endpoint) => endpoint.access === 'open').length;
+byId('summary').textContent = endpoints.length + ' endpoints, ' + open + ' open to anyone';
+byId('search').addEventListener('input', search);
+search();
+show(firstState);
+if (rows.length > 0) choose(endpoints[0], rows[0]);
+setTimeout(poll, 1000);
+`;

@@ -1,0 +1,33 @@
+import { randomUUID } from 'node:crypto';
+import { Authenticator } from '../../access/src/index.js';
+import { checkIdentity } from '../../core/src/index.js';
+import type { AppLike } from '../../inspector/src/index.js';
+import { principalOf, type Persona } from './persona.js';
+
+const HEADER = 'x-gatehouse-test';
+
+const personasByApp = new WeakMap<Authenticator, Map<string, Persona>>();
+
+/**
+ * Headers that make a request to `app` count as coming from `persona`. The schemes and `enrich`
+ * are skipped; the real policies run. Each call has its own random value, so tests can run in
+ * parallel. It also works as socket `auth`, connection parameters and RPC metadata.
+ *
+ * @example
+ * await request(app.getHttpServer()).get('/missions').set(callAs(app, { id: 'ada', roles: ['crew'] }));
+ */
+export function callAs(app: AppLike, persona: Persona): Record<string, string> {
+  if (process.env.NODE_ENV === 'production')
+    throw new Error('callAs() does not work when NODE_ENV is production');
+  checkIdentity(persona);
+
+  const authenticator = app.get(Authenticator, { strict: false });
+  const personas = personasByApp.get(authenticator) ?? new Map<string, Persona>();
+  personasByApp.set(authenticator, personas);
+  authenticator.standIn = (exchange, schemes) =>
+    principalOf(personas.get(exchange.credentials(HEADER)[0] ?? ''), schemes);
+
+  const ticket = randomUUID();
+  personas.set(ticket, persona);
+  return { [HEADER]: ticket };
+}

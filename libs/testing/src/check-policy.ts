@@ -1,0 +1,77 @@
+import type { Type } from '@nestjs/common';
+
+import {
+  CallerMemo,
+  decisionOf,
+  PolicyCompiler,
+  policySources,
+  requirementsOf,
+  Subject,
+  type AccessOptions,
+  type Decision,
+  type PolicyRef,
+  type RequirementHandler,
+} from '../../access/src/index.js';
+import {
+  BootContext,
+  type Exchange,
+  type ExchangeBase,
+  type Supplier,
+} from '../../core/src/index.js';
+import { memoryStore } from '../../store/src/index.js';
+import { principalOf, type Persona } from './persona.js';
+
+export interface PolicyCase<R> {
+  /** Leave it out for a guest. */
+  principal?: Persona;
+  resource?: R;
+  /** As much of a request as the checks read. */
+  exchange?: Partial<Exchange>;
+  /** Instances of the requirement handlers, class checks and policy providers that the policy uses. */
+  providers?: readonly object[];
+  /** Policies that it refers to by name. */
+  policies?: AccessOptions['policies'];
+}
+
+/**
+ * Decides on one policy with no app, by the code that an app would use.
+ *
+ * @example
+ * const decision = await checkPolicy(canEdit, { principal: { id: 'ada' }, resource: mission });
+ */
+export async function checkPolicy<R>(
+  policy: PolicyRef<R>,
+  given: PolicyCase<NoInfer<R>> = {},
+): Promise<Decision> {
+  const { providers = [] } = given;
+  const boot = new BootContext({
+    async supplierOf<T>(type: Type<T>): Promise<Supplier<T>> {
+      const found = providers.find((it) => it instanceof type) as T | undefined;
+      if (!found && type.length > 0)
+        throw new Error('it has dependencies, so pass an instance in `providers`');
+      const instance = found ?? new type();
+      return Object.assign(() => instance, { instance });
+    },
+  }).about('checkPolicy()');
+
+  const sources = policySources(given.policies, boot);
+  const handlers = providers.map((it) => ({
+    requirements: requirementsOf(it.constructor),
+    get: () => it as RequirementHandler,
+  }));
+  await boot.settle();
+  const rule = new PolicyCompiler({
+    ...sources,
+    handlers,
+    memo: new CallerMemo(memoryStore()),
+    timeout: 10_000,
+  }).compile(policy, boot);
+  await boot.finish();
+
+  const subject = new Subject(
+    principalOf(given.principal, undefined),
+    given.resource,
+    given.exchange as ExchangeBase | undefined,
+  );
+  return decisionOf(rule.description, await rule.evaluate(subject));
+}

@@ -1,0 +1,5 @@
+export {
+  openIdConnect,
+  type OpenIdConnectOptions,
+  type OpenIdTokens,
+} from '../libs/schemes/src/oidc/index.js';

@@ -1,0 +1,1 @@
+export { OtelModule, type OtelOptions } from '../libs/telemetry/src/otel/index.js';

@@ -1,0 +1,1 @@
+export { passportScheme, type PassportSchemeOptions } from '../libs/schemes/src/passport/index.js';

@@ -1,0 +1,1 @@
+export { withGatehouse } from '../libs/inspector/src/index.js';
