@@ -1,0 +1,62 @@
+import { Module, type DynamicModule, type INestApplication } from '@nestjs/common';
+import { DocumentBuilder, SwaggerModule } from '@nestjs/swagger';
+import {
+  AccessModule,
+  BodyLogger,
+  EndpointMiddlewareModule,
+  inModule,
+  InspectorModule,
+  OutputCacheModule,
+  protectPaths,
+  ReadinessModule,
+  TelemetryModule,
+} from 'nest-gatehouse';
+import { withGatehouse } from 'nest-gatehouse/swagger';
+import { accessOptions } from './auth/access-options.js';
+import { GroundStationStrategy } from './auth/ground-station.strategy.js';
+import { MeController } from './auth/me.controller.js';
+import { PagesController } from './auth/pages.controller.js';
+import { InfrastructureModule, Storage } from './infrastructure.module.js';
+import { MissionsModule } from './missions/missions.module.js';
+import { OperationsController } from './operations.controller.js';
+import { Settings } from './settings.js';
+
+@Module({
+  imports: [
+    AccessModule.forRootAsync({ inject: [Settings, Storage], useFactory: accessOptions }),
+    ReadinessModule.forRoot(),
+    OutputCacheModule.forRootAsync({
+      inject: [Storage],
+      useFactory: (storage: Storage) => ({ store: storage.cache }),
+    }),
+    EndpointMiddlewareModule.forRootAsync({
+      inject: [Storage],
+      useFactory: (storage: Storage) => ({
+        use: [{ middleware: BodyLogger, switch: 'body-log', when: inModule(MissionsModule) }],
+        store: storage.state,
+      }),
+    }),
+    TelemetryModule.forRoot({ serverTiming: true }),
+    InspectorModule.forRoot({ path: '/gatehouse', policy: 'commander' }),
+    MissionsModule,
+  ],
+  controllers: [MeController, OperationsController, PagesController],
+  providers: [GroundStationStrategy],
+})
+export class AppModule {
+  static with(settings: Settings): DynamicModule {
+    return { module: AppModule, imports: [InfrastructureModule.with(settings)] };
+  }
+}
+
+export async function configureApp(app: INestApplication): Promise<void> {
+  app.setGlobalPrefix('api', { exclude: ['/', 'login', 'logout', 'denied'] });
+  protectPaths(app, '/docs');
+
+  const config = new DocumentBuilder().setTitle('Missions').setVersion('1').build();
+  SwaggerModule.setup(
+    'docs',
+    app,
+    await withGatehouse(app, SwaggerModule.createDocument(app, config)),
+  );
+}

@@ -1,0 +1,68 @@
+import { Body, Controller, Get, Header, HttpCode, Post, Query, Redirect } from '@nestjs/common';
+import { ApiExcludeController } from '@nestjs/swagger';
+import {
+  Access,
+  AllowAnonymous,
+  Authorize,
+  Caller,
+  localUrl,
+  NoStore,
+  type Principal,
+} from 'nest-gatehouse';
+import { Settings } from '../settings.js';
+import { findByPassword } from './crew.js';
+import { DENIED_PAGE, homePage, loginPage } from './pages.js';
+
+const Html = () => Header('content-type', 'text/html; charset=utf-8');
+
+@Controller()
+@ApiExcludeController()
+@AllowAnonymous()
+@NoStore()
+export class PagesController {
+  constructor(
+    private readonly access: Access,
+    private readonly settings: Settings,
+  ) {}
+
+  @Get()
+  @Html()
+  @Authorize({ schemes: 'session' })
+  home(@Caller() caller: Principal): string {
+    return homePage(caller, this.settings.sso ? '/auth/sso/sign-out' : '/logout');
+  }
+
+  @Get('login')
+  @Html()
+  loginForm(@Query('returnUrl') returnUrl?: string, @Query('failed') failed?: string): string {
+    return loginPage(localUrl(returnUrl), failed !== undefined, this.settings.sso !== undefined);
+  }
+
+  @Post('login')
+  @Redirect('/', 303)
+  async login(
+    @Body() form: Record<string, unknown> | undefined,
+    @Query('returnUrl') asked?: string,
+  ) {
+    const returnUrl = localUrl(asked);
+    const member = findByPassword(form?.username, form?.password);
+    if (!member)
+      return { url: `/login?${new URLSearchParams({ returnUrl, failed: '1' }).toString()}` };
+    await this.access.signIn('session', member);
+    return { url: returnUrl };
+  }
+
+  @Post('logout')
+  @Redirect('/login', 303)
+  @Authorize({ schemes: 'session' })
+  logout(): Promise<void> {
+    return this.access.signOut('session');
+  }
+
+  @Get('denied')
+  @Html()
+  @HttpCode(403)
+  denied(): string {
+    return DENIED_PAGE;
+  }
+}

@@ -1,0 +1,73 @@
+import { Body, Controller, Get, HttpCode, Post } from '@nestjs/common';
+import { ApiParam } from '@nestjs/swagger';
+import {
+  Access,
+  AllowAnonymous,
+  Authorize,
+  Caller,
+  EvictOutputCache,
+  OutputCache,
+  RequireReady,
+  RequireResource,
+  Resource,
+  Timing,
+  UseMiddleware,
+  type Principal,
+} from 'nest-gatehouse';
+import { AuditMiddleware } from './audit.middleware.js';
+import { Catalog } from './catalog.js';
+import { LaunchesGateway } from './launches.gateway.js';
+import { canReadMission, NewMission, NewMissionPipe, type Mission } from './mission.js';
+
+@Controller('missions')
+@RequireReady('catalog')
+export class MissionsController {
+  constructor(
+    private readonly catalog: Catalog,
+    private readonly launches: LaunchesGateway,
+    private readonly access: Access,
+    private readonly timing: Timing,
+  ) {}
+
+  /** No mark about access, so it takes a signed-in caller. Each has a cache entry of their own. */
+  @Get()
+  @OutputCache({ ttl: '30s', tags: ['missions'] })
+  async list(): Promise<Mission[]> {
+    const all = this.timing.measure('catalog', () => this.catalog.all());
+    const decisions = await Promise.all(
+      all.map((mission) => this.access.check(canReadMission, mission)),
+    );
+    return all.filter((_, index) => decisions[index]!.allowed);
+  }
+
+  /** Guests see a public mission, and are asked to sign in for any other. */
+  @Get(':id')
+  @ApiParam({ name: 'id', example: '1' })
+  @AllowAnonymous()
+  @RequireResource(Catalog, { policy: canReadMission })
+  @OutputCache({ ttl: '30s', tags: ['mission:{id}'], shared: true })
+  show(@Resource() mission: Mission): Mission {
+    return mission;
+  }
+
+  @Post()
+  @Authorize('crew')
+  @UseMiddleware(AuditMiddleware)
+  @EvictOutputCache('missions')
+  create(@Body(NewMissionPipe) body: NewMission, @Caller() caller: Principal): Mission {
+    return this.catalog.add(body, caller.id);
+  }
+
+  @Post(':id/launch')
+  @HttpCode(200)
+  @ApiParam({ name: 'id', example: '2' })
+  @Authorize('commander')
+  @RequireResource(Catalog)
+  @UseMiddleware(AuditMiddleware)
+  @EvictOutputCache('missions', 'mission:{id}')
+  launch(@Resource() mission: Mission): Mission {
+    mission.status = 'launched';
+    this.launches.announce(mission);
+    return mission;
+  }
+}

@@ -1,0 +1,23 @@
+import { fileURLToPath } from 'node:url';
+import { defineConfig } from 'vitest/config';
+
+const source = fileURLToPath(new URL('src', import.meta.url));
+
+export default defineConfig({
+  resolve: {
+    alias: [
+      { find: /^nest-gatehouse$/, replacement: `${source}/index.ts` },
+      { find: /^nest-gatehouse\/(\w+)$/, replacement: `${source}/$1.ts` },
+      // Node loads graphql as CommonJS for Nest. A second copy would not know Nest's schema.
+      { find: /^graphql$/, replacement: 'graphql/index.js' },
+    ],
+  },
+  test: {
+    include: ['libs/**/*.spec.ts', 'test/**/*.spec.ts'],
+    globalSetup: 'test/support/announce-skips.ts',
+    setupFiles: 'test/support/setup.ts',
+    testTimeout: 30_000,
+    hookTimeout: 60_000,
+    expect: { requireAssertions: true, poll: { timeout: 10_000, interval: 10 } },
+  },
+});
