@@ -82,8 +82,11 @@ export function tapResponse(response: ServerResponse, limit: number, listener: T
       if (last) collect(last);
       // Error handlers end a response whose source has failed as if it were complete.
       const isComplete = last && chunks && (!source || source.readableEnded);
-      close(isComplete ? Buffer.concat(chunks) : undefined);
-      return end.apply(response, args);
+      const body = isComplete ? Buffer.concat(chunks!) : undefined;
+      // The head may be written only now, and middleware may add to it.
+      const result = end.apply(response, args);
+      close(body);
+      return result;
     },
   });
 }

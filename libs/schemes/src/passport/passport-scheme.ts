@@ -171,9 +171,10 @@ export function passportScheme<User = never>(
               (error as Error).message,
               status === 400 || status === 403 ? status : undefined,
             );
-          // passport-oauth2 reports a code that the provider refused as an error.
-          if (error instanceof Error && error.name === 'TokenError')
-            return rejected('the provider refused the code');
+          // passport-oauth2 reports these as errors, though anyone can cause them with a made-up callback.
+          const isRefusal =
+            error instanceof Error && ['TokenError', 'AuthorizationError'].includes(error.name);
+          if (isRefusal) return rejected('the provider refused the sign-in');
           throw error;
         }
 

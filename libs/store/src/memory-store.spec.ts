@@ -1,0 +1,65 @@
+import { storeContract } from 'nest-gatehouse/testing';
+import { describe, expect, it, vi } from 'vitest';
+import { failFast } from './fail-fast.js';
+import { memoryStore } from './memory-store.js';
+import { TaggedStore } from './tagged-store.js';
+
+describe('memoryStore', () => {
+  for (const { name, run } of storeContract(memoryStore))
+    it(name, () => expect(run()).resolves.toBeUndefined());
+
+  it('drops the entries used longest ago, and keeps no old value in place of one that is too large', () => {
+    const store = memoryStore({ maxBytes: 25_000 });
+    const kept = (...keys) => store.get(keys).map(Boolean);
+    for (const key of ['a', 'b']) store.set(key, Buffer.alloc(10_000));
+    store.get(['a']);
+    store.set('c', Buffer.alloc(10_000));
+    expect(kept('a', 'b', 'c')).toEqual([true, false, true]);
+    store.set('a', Buffer.alloc(30_000));
+    expect(kept('a', 'c')).toEqual([false, true]);
+  });
+});
+
+it('the contract fails a store whose swap is not atomic', async () => {
+  const racy = () => {
+    const store = memoryStore();
+    const swap = async (key, expected, next, ttl) => {
+      const [present] = await Promise.resolve(store.get([key]));
+      return (
+        String(present) === String(expected) && store.swap(key, store.get([key])[0], next, ttl)
+      );
+    };
+    return { ...store, swap };
+  };
+  await expect(
+    storeContract(racy)
+      .find(({ name }) => name.includes('racing'))
+      .run(),
+  ).rejects.toThrow('25 !== 1');
+});
+
+it('failFast times a call out, then fails at once but for one trial at a time', async () => {
+  vi.useFakeTimers({ toFake: ['setTimeout', 'performance'] });
+  const get = vi.fn(() => new Promise(() => {}));
+  const store = failFast({ ...memoryStore(), get }, 100);
+  const read = () => store.get(['a']).catch((error) => error.message);
+
+  const first = read();
+  await vi.advanceTimersByTimeAsync(100);
+  expect([await first, await read()]).toEqual(['No answer within 100 ms', 'The store is down']);
+  await vi.advanceTimersByTimeAsync(250);
+  get.mockResolvedValue([]);
+  expect(await Promise.all([read(), read()])).toEqual([[], 'The store is down']);
+  expect([await read(), get.mock.calls.length]).toEqual([[], 3]);
+});
+
+it('evicts all tagged entries when too many evictions are waiting', async () => {
+  const entries = new TaggedStore(memoryStore(), 'test', String);
+  const read = async () => entries.read('key', entries.keysOf(['kept']));
+  await entries.write('key', await entries.stamp(await read()), [Buffer.from('value')], 60_000);
+
+  await entries.evict(['another']);
+  expect((await read()).value).toBe('value');
+  await entries.evict(Array.from({ length: 10_001 }, (_, n) => `tag${n}`));
+  expect((await read()).value).toBeUndefined();
+});
