@@ -16,6 +16,8 @@ export default defineConfig({
     include: ['libs/**/*.spec.ts', 'test/**/*.spec.ts'],
     globalSetup: 'test/support/announce-skips.ts',
     setupFiles: 'test/support/setup.ts',
+    // The provider warns that its set-up is for development, which here it is.
+    onConsoleLog: (line) => !line.includes('oidc-provider'),
     testTimeout: 30_000,
     hookTimeout: 60_000,
     expect: { requireAssertions: true, poll: { timeout: 10_000, interval: 10 } },

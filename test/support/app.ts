@@ -18,8 +18,12 @@ export function createAdapter(name, { trustProxy = false } = {}) {
   return adapter;
 }
 
+let entriesOfTest;
+
+/** Nest has one logger for the process, so all apps of a test share these entries. */
 export function captureLogs() {
-  const entries = [];
+  const entries = (entriesOfTest ??= []);
+  onTestFinished(() => void (entriesOfTest = undefined));
   const at =
     (level) =>
     (message, ...rest) => {

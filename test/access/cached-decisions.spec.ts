@@ -1,0 +1,144 @@
+import { Controller, Get } from '@nestjs/common';
+import { Access, allOf, Authorize, memoryStore, policy, RequestContext } from 'nest-gatehouse';
+import { describe, expect, it, vi } from 'vitest';
+import { adapters, advance, gate, start, times } from '../support/app.js';
+import { member, withBearer } from '../support/tokens.js';
+
+describe.each(adapters)('cached decisions on %s', (adapter) => {
+  async function startWith(options = {}, controllers = []) {
+    const started = await start(adapter, { imports: [withBearer(options)], controllers });
+    const access = started.app.get(Access);
+    const allows = (who, rule, resource?) =>
+      started.app
+        .get(RequestContext)
+        .runAs(
+          typeof who === 'string' ? { id: who } : who,
+          async () => (await access.check(rule, resource)).allowed,
+        );
+    return { ...started, access, allows };
+  }
+
+  it('are kept for each caller and resource, until they lapse or are forgotten', async () => {
+    const check = vi.fn(({ principal, resource }) => resource.owner === principal.id);
+    const slow = policy().check('owner', check).cacheFor('5m');
+    const { access, allows } = await startWith();
+    const round = async () => [
+      await allows('a', slow, { owner: 'a' }),
+      await allows('a', slow, { owner: 'b' }),
+      await allows('b', slow, { owner: 'a' }),
+    ];
+
+    expect([await round(), await round(), check.mock.calls.length]).toEqual([
+      [true, false, false],
+      [true, false, false],
+      3,
+    ]);
+    await access.forget('a');
+    await round();
+    expect(check).toHaveBeenCalledTimes(5);
+    advance(300_001);
+    await round();
+    expect(check).toHaveBeenCalledTimes(8);
+  });
+
+  it('run concurrent checks once, and never keep an error', async () => {
+    const first = gate();
+    const check = vi.fn(() => true).mockImplementationOnce(() => first.opened);
+    const slow = policy().check('slow', check).cacheFor('5m');
+    const { allows } = await startWith();
+
+    const together = times(20, () => allows('a', slow));
+    await expect.poll(() => check.mock.calls.length).toBe(1);
+    first.fail(new Error('down'));
+    expect(new Set(await together)).toEqual(new Set([false]));
+    expect([await allows('a', slow), await allows('a', slow), check.mock.calls.length]).toEqual([
+      true,
+      true,
+      2,
+    ]);
+  });
+
+  it('do not keep or share a grant that was under way when the caller was forgotten', async () => {
+    const first = gate();
+    const check = vi.fn(() => false).mockImplementationOnce(() => first.opened);
+    const slow = policy().check('slow', check).cacheFor('5m');
+    const { access, allows } = await startWith();
+
+    const before = allows('a', slow);
+    await expect.poll(() => check.mock.calls.length).toBe(1);
+    await access.forget('a');
+    expect(await allows('a', slow)).toBe(false);
+    first.open(true);
+    expect([await before, await allows('a', slow)]).toEqual([true, false]);
+  });
+
+  it('never mix up policies, callers or resources that merely look alike', async () => {
+    const answering = (answer) =>
+      policy()
+        .check('same', () => answer)
+        .cacheFor('5m');
+    class Sealed {
+      #owner;
+      constructor(owner) {
+        this.#owner = owner;
+      }
+      get owner() {
+        return this.#owner;
+      }
+    }
+    const owns = policy()
+      .check('owner', ({ resource }) => resource.owner === 'a')
+      .cacheFor('5m');
+    const byKey = policy()
+      .check('owner', ({ resource }) => resource.owner === 'a')
+      .cacheFor('5m', { key: (resource) => resource.missing });
+    const inTenant = policy().claim('tenant', 'x').cacheFor('5m');
+    const { allows } = await startWith({
+      policies: { yes: answering(true), no: answering(false) },
+    });
+
+    expect([
+      await allows('a', answering(true)),
+      await allows('a', answering(false)),
+      await allows('a', 'yes'),
+      await allows('a', 'no'),
+    ]).toEqual([true, false, true, false]);
+    for (const rule of [owns, byKey])
+      expect([
+        await allows('a', rule, new Sealed('a')),
+        await allows('a', rule, new Sealed('b')),
+      ]).toEqual([true, false]);
+    expect([
+      await allows({ id: 'a', claims: { tenant: 'x' } }, inTenant),
+      await allows({ id: 'a', claims: { tenant: 'y' } }, inTenant),
+    ]).toEqual([true, false]);
+  });
+
+  it('are not kept when a check has read the request', async () => {
+    const inner = policy()
+      .check('query', ({ exchange }) => 'ok' in exchange.query)
+      .cacheFor('5m');
+    @Controller()
+    class Things {
+      @Get() @Authorize(allOf(inner).cacheFor('5m')) show() {}
+    }
+    const { status } = await startWith({}, [Things]);
+    expect([await status('/?ok', member), await status('/', member)]).toEqual([200, 403]);
+  });
+
+  it('are shared between instances by name, and worked out afresh when the store is down', async () => {
+    const check = vi.fn(() => true);
+    const options = (store) => ({
+      store,
+      policies: { slow: policy().check('slow', check).cacheFor('5m') },
+    });
+    const store = memoryStore();
+    const down = { ...store, get: () => Promise.reject(new Error('down')) };
+
+    for (const it of [store, store])
+      expect(await (await startWith(options(it))).allows('a', 'slow')).toBe(true);
+    expect(check).toHaveBeenCalledOnce();
+    check.mockReturnValue(false);
+    expect(await (await startWith(options(down))).allows('a', 'slow')).toBe(false);
+  });
+});

@@ -1,0 +1,477 @@
+import { Readable } from 'node:stream';
+import { fileURLToPath } from 'node:url';
+import { gunzipSync } from 'node:zlib';
+import {
+  Controller,
+  ForbiddenException,
+  Get,
+  Header,
+  NotFoundException,
+  Param,
+  Post,
+  Query,
+  Render,
+  Req,
+  Res,
+  Sse,
+  StreamableFile,
+  UseInterceptors,
+} from '@nestjs/common';
+import { APP_GUARD, APP_INTERCEPTOR } from '@nestjs/core';
+import compression from 'compression';
+import ejs from 'ejs';
+import {
+  AllowAnonymous,
+  CacheControl,
+  EndpointMiddlewareModule,
+  NoStore,
+  OutputCache,
+  OutputCacheModule,
+  TelemetryModule,
+  UseMiddleware,
+} from 'nest-gatehouse';
+import { map, of, Subject, tap } from 'rxjs';
+import { describe, expect, it } from 'vitest';
+import { adapters, advance, start } from '../support/app.js';
+import { member, withBearer } from '../support/tokens.js';
+
+const views = fileURLToPath(new URL('../fixtures/views', import.meta.url));
+const BINARY = Buffer.from([0, 255, 128, 10, 13]);
+const raw = (response) => response.raw ?? response;
+
+function useViews(app, adapter) {
+  if (adapter === 'fastify') return app.setViewEngine({ engine: { ejs }, root: views });
+  app.setBaseViewsDir(views);
+  return app.setViewEngine(adapter === 'express' ? 'ejs' : { engine: { ejs } });
+}
+
+describe.each(adapters)('cached responses on %s', (adapter) => {
+  const startWith = (controller, more = {}, options = {}) =>
+    start(
+      adapter,
+      {
+        controllers: [controller],
+        providers: more.providers ?? [],
+        imports: [OutputCacheModule.forRoot(more.cache), ...(more.imports ?? [])],
+      },
+      options,
+    );
+
+  it.each([
+    'json',
+    'text',
+    'empty',
+    'observable',
+    'view',
+    'file',
+    'stream',
+    'res',
+    'raw',
+    'late',
+    'passthrough',
+  ])('gives the same bytes and headers for %s, from one run', async (kind) => {
+    let runs = 0;
+    @Controller()
+    @OutputCache({ ttl: '1m' })
+    class Things {
+      @Get('json') json() {
+        return { runs: ++runs, text: 'é' };
+      }
+      @Get('text') @Header('content-type', 'text/csv') @Header('x-fixed', '1') text() {
+        return `a,${++runs}`;
+      }
+      @Get('empty') empty() {
+        runs++;
+      }
+      @Get('observable') observable() {
+        return of({ first: true }, { runs: ++runs });
+      }
+      @Get('view') @Render('page.ejs') view() {
+        return { page: { title: `Run ${++runs}` } };
+      }
+      @Get('file') file() {
+        return (
+          runs++,
+          new StreamableFile(BINARY, {
+            type: 'image/png',
+            disposition: 'attachment; filename="a.png"',
+          })
+        );
+      }
+      @Get('stream') stream() {
+        return (runs++, new StreamableFile(Readable.from([BINARY, BINARY], { objectMode: false })));
+      }
+      @Get('res') res(@Res() response) {
+        response.header('x-own', 'yes').send({ runs: ++runs });
+      }
+      @Get('raw') raw(@Res() response) {
+        raw(response)
+          .writeHead(200, { 'Content-Type': 'text/plain', 'X-Own': ['a', 'b'] })
+          .write('run ');
+        raw(response).end(`${++runs}`);
+      }
+      @Get('late') late(@Res() response) {
+        setImmediate(() => response.header('x-own', 'late').send({ runs: ++runs }));
+      }
+      @Get('passthrough') passthrough(@Res({ passthrough: true }) response) {
+        return (response.header('x-own', 'yes'), { runs: ++runs });
+      }
+    }
+    const { get, logs } = await startWith(
+      Things,
+      {},
+      { configure: (app) => useViews(app, adapter) },
+    );
+
+    const [miss, hit] = [await get(`/${kind}`), await get(`/${kind}`)];
+    expect([miss.status, miss.headers['cache-status'], hit.headers['cache-status']]).toEqual([
+      200,
+      'gatehouse; fwd=uri-miss; stored',
+      expect.stringMatching(/^gatehouse; hit; ttl=\d+$/),
+    ]);
+    const {
+      date: _date,
+      'cache-status': _status,
+      'transfer-encoding': _encoding,
+      ...own
+    } = miss.headers;
+    expect(hit).toMatchObject({
+      status: 200,
+      bytes: miss.bytes,
+      headers: { ...own, etag: expect.stringMatching(/^W\/".+"$/) },
+    });
+    expect([hit.headers['content-type'], runs, logs.errors()]).toEqual([
+      miss.headers['content-type'],
+      1,
+      [],
+    ]);
+  });
+
+  it("keeps the app's guards, interceptors and middleware working around a hit, with fresh headers", async () => {
+    const seen = [];
+    let count = 0;
+    const stamp = {
+      async handle(exchange, next) {
+        exchange.setHeader('x-before', ++count);
+        await next();
+        if (count === 1) exchange.setHeader('x-first-only', 'yes');
+        exchange.setHeader('x-after', `${count} ${exchange.status}`);
+      },
+    };
+    const isSet = (context, name) => name in context.switchToHttp().getRequest().headers;
+    const envelope = {
+      intercept: (context, next) =>
+        next.handle().pipe(
+          map((data) => {
+            if (isSet(context, 'x-veto')) throw new ForbiddenException();
+            return { data };
+          }),
+          tap({ next: () => seen.push('next'), complete: () => seen.push('complete') }),
+        ),
+    };
+    @Controller()
+    class Things {
+      @Get()
+      @OutputCache()
+      @UseMiddleware(stamp)
+      @UseInterceptors({
+        intercept: (_context, next) => next.handle().pipe(map((page) => page.items.length)),
+      })
+      list() {
+        return { items: [seen.push('handler')] };
+      }
+    }
+    const providers = [
+      { provide: APP_INTERCEPTOR, useValue: envelope },
+      { provide: APP_GUARD, useValue: { canActivate: (context) => !isSet(context, 'x-block') } },
+    ];
+    const imports = [EndpointMiddlewareModule.forRoot(), TelemetryModule.forRoot({ log: false })];
+    const { get, status, logs } = await startWith(
+      Things,
+      { imports, providers },
+      { configure: (app) => app.enableCors({ origin: '*' }) },
+    );
+
+    const [miss, hit] = [await get('/'), await get('/')];
+    expect([miss.body, hit.body, seen]).toEqual([
+      { data: 1 },
+      { data: 1 },
+      ['handler', 'next', 'complete', 'next', 'complete'],
+    ]);
+    expect(hit.headers).toMatchObject({
+      'x-before': '2',
+      'x-after': '2 200',
+      'access-control-allow-origin': '*',
+      'server-timing': expect.stringContaining('desc=hit'),
+    });
+    expect([
+      hit.headers['x-first-only'],
+      hit.headers['x-request-id'] === miss.headers['x-request-id'],
+    ]).toEqual([undefined, false]);
+    expect([
+      await status('/', { 'x-block': '1' }),
+      await status('/', { 'x-veto': '1' }),
+      logs.errors(),
+    ]).toEqual([403, 403, []]);
+  });
+
+  it('stores the plain body under compression middleware', async () => {
+    @Controller()
+    class Things {
+      @Get() @OutputCache() list() {
+        return { text: 'a'.repeat(5000) };
+      }
+    }
+    const { get } = await startWith(Things, {}, { configure: (app) => app.use(compression()) });
+
+    const [miss, plain, zipped] = [
+      await get('/', { 'accept-encoding': 'gzip' }),
+      await get('/'),
+      await get('/', { 'accept-encoding': 'gzip' }),
+    ];
+    expect([
+      gunzipSync(miss.bytes),
+      gunzipSync(zipped.bytes),
+      plain.headers['cache-status'],
+    ]).toEqual([plain.bytes, plain.bytes, expect.stringContaining('hit')]);
+  });
+
+  it('answers HEAD from either kind of entry, and never GET from that of a HEAD', async () => {
+    let runs = 0;
+    @Controller()
+    class Things {
+      @Get() @OutputCache() show() {
+        return { runs: ++runs };
+      }
+    }
+    const { get, send } = await startWith(Things);
+    const head = async () =>
+      send('HEAD', '/').then(({ headers, text }) => [headers['content-length'], text, runs]);
+
+    expect([await head(), await head()]).toEqual([
+      ['10', '', 1],
+      ['10', '', 1],
+    ]);
+    expect([(await get('/')).body, await head()]).toEqual([{ runs: 2 }, ['10', '', 2]]);
+  });
+
+  it('answers conditional requests with 304, also on a miss, and tells the age', async () => {
+    const modified = 'Tue, 01 Sep 2026 00:00:00 GMT';
+    @Controller()
+    class Things {
+      @Get()
+      @OutputCache({ ttl: '1m' })
+      @CacheControl({ maxAge: '5s' })
+      @Header('last-modified', modified)
+      show() {
+        return { a: 1 };
+      }
+    }
+    const { get, status } = await startWith(Things);
+    advance(0);
+    const { etag } = (await get('/')).headers;
+
+    advance(7000);
+    const unchanged = await get('/', { 'if-none-match': `"a,b", ${etag.slice(2)}` });
+    expect(unchanged).toMatchObject({
+      status: 304,
+      text: '',
+      headers: {
+        etag,
+        age: '7',
+        'cache-control': 'max-age=5',
+        'cache-status': 'gatehouse; hit; ttl=53',
+      },
+    });
+    expect(unchanged.headers['content-type']).toBeUndefined();
+    const conditions = [
+      { 'if-none-match': '*' },
+      { 'if-modified-since': modified },
+      { 'if-none-match': '"x"', 'if-modified-since': modified },
+      { 'if-modified-since': 'junk' },
+    ];
+    expect(await Promise.all(conditions.map((headers) => status('/', headers)))).toEqual([
+      304, 304, 200, 200,
+    ]);
+
+    advance(53_000);
+    expect(await get('/', { 'if-none-match': etag })).toMatchObject({
+      status: 304,
+      headers: { 'cache-status': 'gatehouse; fwd=uri-miss; stored' },
+    });
+    expect(await get('/')).toMatchObject({ body: { a: 1 }, headers: { age: '0' } });
+  });
+
+  it.each([
+    'cookie',
+    'late-cookie',
+    'no-store',
+    'no-cache',
+    'private',
+    'vary',
+    'created',
+    'missing',
+    'large',
+    'large-stream',
+    'events',
+    'broken',
+  ])('does not store: %s', async (kind) => {
+    let runs = 0;
+    const headers = {
+      cookie: ['set-cookie', 'a=1'],
+      'no-store': ['cache-control', 'No-Store'],
+      'no-cache': ['cache-control', 'no-cache'],
+      private: ['cache-control', 'private'],
+      vary: ['vary', '*'],
+    };
+    async function* failing() {
+      yield 'half';
+      await new Promise(setImmediate);
+      throw new Error('disk failed');
+    }
+    @Controller()
+    class Things {
+      @Get(':kind') @OutputCache({ maxBodyBytes: 1000 }) show(
+        @Param('kind') asked,
+        @Res({ passthrough: true }) response,
+      ) {
+        runs++;
+        if (headers[asked]) response.header(...headers[asked]);
+        if (asked === 'created') response.status(201);
+        if (asked === 'missing') throw new NotFoundException();
+        if (asked === 'events') response.header('content-type', 'text/event-stream');
+        if (asked === 'large-stream')
+          return new StreamableFile(
+            Readable.from(['a'.repeat(600), 'a'.repeat(401)], { objectMode: false }),
+          );
+        if (asked === 'broken')
+          return new StreamableFile(
+            Readable.from(failing(), { objectMode: false }),
+          ).setErrorHandler((_, out) => out.end());
+        return 'a'.repeat(asked === 'large' ? 1001 : 1);
+      }
+    }
+    // As session middleware does, this sets its cookie only when the head is written.
+    const lateCookie = (_request, response, next) => {
+      const { writeHead } = response;
+      response.writeHead = (...args) =>
+        writeHead.apply(response.setHeader('set-cookie', 's=1'), args);
+      next();
+    };
+    const { get } = await startWith(
+      Things,
+      {},
+      { configure: (app) => kind === 'late-cookie' && app.use(lateCookie) },
+    );
+
+    const lengths = [
+      await get(`/${kind}`).catch(() => ({})),
+      await get(`/${kind}`).catch(() => ({})),
+    ].map(({ text }) => text?.length);
+    expect([runs, lengths[1]]).toEqual([2, kind.startsWith('large') ? 1001 : lengths[0]]);
+  });
+
+  it('passes streams on as they come', async () => {
+    const [events, body] = [new Subject(), new Readable({ read() {} })];
+    @Controller()
+    @OutputCache()
+    class Things {
+      @Sse('events') events() {
+        return (setImmediate(() => events.next({ data: 'first' })), events);
+      }
+      @Get('body') body() {
+        return (body.push('first'), new StreamableFile(body));
+      }
+    }
+    const { url } = await startWith(Things);
+
+    for (const path of ['/events', '/body']) {
+      const reader = (await fetch(url + path)).body
+        .pipeThrough(new TextDecoderStream())
+        .getReader();
+      let text = '';
+      while (!text.includes('first')) text += (await reader.read()).value;
+      expect(text).toContain('first');
+      await reader.cancel();
+    }
+  });
+
+  it('stores other statuses when asked', async () => {
+    let runs = 0;
+    @Controller()
+    class Things {
+      @Get() @OutputCache({ statuses: [200, 404] }) show() {
+        throw new NotFoundException(`run ${++runs}`);
+      }
+    }
+    const { get } = await startWith(Things);
+    await get('/');
+    expect(await get('/')).toMatchObject({ status: 404, body: { message: 'run 1' } });
+  });
+
+  it('honours Vary', async () => {
+    let runs = 0;
+    @Controller()
+    class Things {
+      @Get() @OutputCache() @Header('vary', 'Accept-Language') show(@Req() request) {
+        return `${request.headers['accept-language']} ${++runs}`;
+      }
+    }
+    const { get } = await startWith(Things);
+
+    const texts = [];
+    for (const language of ['en', 'de', 'en', 'de', undefined])
+      texts.push((await get('/', language && { 'accept-language': language })).text);
+    expect(texts).toEqual(['en 1', 'de 2', 'en 1', 'de 2', 'undefined 3']);
+  });
+
+  it('sets Cache-Control by mark and by default, but not on errors or static files', async () => {
+    @Controller()
+    @AllowAnonymous()
+    class Things {
+      @Get('marked')
+      @CacheControl({ maxAge: '10s', public: true, staleWhileRevalidate: '1m' })
+      marked(@Query('fail') fail) {
+        if (fail) throw new NotFoundException();
+      }
+      @Get('unsaid') @CacheControl({ maxAge: 1500 }) unsaid() {}
+      @Get('cookie')
+      @CacheControl({ maxAge: '10s', public: true })
+      @Header('set-cookie', 'a=1')
+      cookie() {}
+      @Get('own') @Header('cache-control', 'max-age=1') own() {}
+      @Post('never') @NoStore() @Header('cache-control', 'max-age=1') never() {
+        throw new NotFoundException();
+      }
+      @Get('default') plain() {}
+    }
+    const configure = (app) =>
+      adapter === 'fastify'
+        ? app.useStaticAssets({ root: views, prefix: '/static' })
+        : app.useStaticAssets(views, { prefix: '/static' });
+    const { send } = await startWith(
+      Things,
+      { cache: { cacheControl: { noCache: true, public: true } }, imports: [withBearer()] },
+      { configure },
+    );
+    const header = async (path, headers = {}, method = 'GET') =>
+      (await send(method, path, headers)).headers['cache-control'];
+
+    expect(await header('/marked', member)).toBe('public, max-age=10, stale-while-revalidate=60');
+    expect([
+      await header('/marked?fail=1'),
+      await header('/own'),
+      await header('/never', {}, 'POST'),
+    ]).toEqual([undefined, 'max-age=1', 'no-store']);
+    expect([
+      await header('/unsaid'),
+      await header('/unsaid', member),
+      await header('/cookie'),
+    ]).toEqual(['max-age=1', 'private, max-age=1', 'private, max-age=10']);
+    expect([
+      await header('/default'),
+      await header('/default', member),
+      await header('/static/page.ejs'),
+    ]).toEqual(['public, no-cache', 'private, no-cache', 'public, max-age=0']);
+  });
+});

@@ -1,0 +1,188 @@
+import { chromium } from 'playwright-core';
+import { afterAll, beforeAll, describe, expect, it, onTestFinished } from 'vitest';
+import { COMMANDER, DEMO_PASSWORD, PILOT } from '../../sample-app/src/auth/crew.js';
+import { adapters } from '../support/app.js';
+import { freePort, serve } from '../support/http.js';
+import { CLIENT, startProvider } from '../support/oidc-provider.js';
+import { chromiumPath } from '../support/programs.js';
+import { startSample } from '../support/sample.js';
+
+describe.skipIf(!chromiumPath)('the sample app in Chromium', () => {
+  let browser;
+  beforeAll(async () => {
+    // No name resolves, so the browser can reach nothing but the test's own servers.
+    browser = await chromium.launch({
+      executablePath: chromiumPath,
+      args: ['--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1'],
+    });
+  });
+  afterAll(() => browser.close());
+
+  async function open(address) {
+    const context = await browser.newContext({ viewport: { width: 1400, height: 900 } });
+    onTestFinished(() => context.close());
+    const page = await context.newPage();
+    const problems = [];
+    page.on('pageerror', (error) => problems.push(error.message));
+    page.on(
+      'console',
+      (message) =>
+        message.text().includes('Content Security Policy') && problems.push(message.text()),
+    );
+    await page.goto(address);
+    return { context, page, problems };
+  }
+
+  async function logIn(page, username, password = DEMO_PASSWORD) {
+    await page.getByLabel('User name').fill(username);
+    await page.getByLabel('Password').fill(password);
+    await Promise.all([
+      page.waitForEvent('load'),
+      page.getByRole('button', { name: 'Sign in' }).click(),
+    ]);
+  }
+
+  const statusOf = (page, path, init = {}) =>
+    page.evaluate(
+      async ([address, options]) => (await fetch(address, options)).status,
+      [path, init],
+    );
+
+  describe.each(adapters)('on %s', (adapter) => {
+    it('signs in with a cookie, keeps it from scripts and other sites, and signs out', async () => {
+      const { url } = await startSample(adapter, { SECURE_COOKIES: '1' });
+      const { page, context } = await open(`${url}/api/me`);
+      expect([page.url(), await statusOf(page, '/api/me')]).toEqual([
+        `${url}/login?returnUrl=%2Fapi%2Fme`,
+        401,
+      ]);
+
+      await logIn(page, 'pilot', 'wrong');
+      expect(await page.getByRole('alert').textContent()).toContain('wrong');
+      await logIn(page, 'pilot');
+      expect([page.url(), await page.textContent('body')]).toEqual([
+        `${url}/api/me`,
+        expect.stringContaining('"id":"pilot"'),
+      ]);
+      expect(await context.cookies()).toMatchObject([
+        { name: '__Host-gatehouse.session', httpOnly: true, secure: true, sameSite: 'Lax' },
+      ]);
+
+      await page.goto(`${url}/gatehouse`);
+      expect(await page.textContent('h1')).toBe('Access denied');
+      expect(
+        await statusOf(page, '/api/missions', {
+          method: 'POST',
+          headers: { 'content-type': 'application/json' },
+          body: '{"name":"Mine"}',
+        }),
+      ).toBe(201);
+
+      // Another port is the same site, so SameSite lets the cookie through.
+      const form = `<form method="post" action="${url}/api/missions"><input name="name" value="Forged"><button>Go</button></form>`;
+      await page.goto(
+        await serve((_request, response) =>
+          response.setHeader('content-type', 'text/html').end(form),
+        ),
+      );
+      const [forged] = await Promise.all([
+        page.waitForResponse(`${url}/api/missions`),
+        page.waitForEvent('load'),
+        page.click('button'),
+      ]);
+      expect([forged.status(), await forged.request().headerValue('cookie')]).toEqual([
+        403,
+        expect.stringContaining('gatehouse.session'),
+      ]);
+
+      await page.goto(url);
+      await page.getByRole('button', { name: 'Sign out' }).click();
+      await page.waitForURL(`${url}/login`);
+      expect([await context.cookies(), await statusOf(page, '/api/me')]).toEqual([[], 401]);
+    });
+
+    it('signs in at an OpenID provider from two tabs, and out again', async () => {
+      const port = await freePort();
+      const { issuer } = await startProvider(`http://127.0.0.1:${port}`);
+      const { url } = await startSample(adapter, {
+        PORT: String(port),
+        OIDC_ISSUER: issuer,
+        OIDC_CLIENT_ID: CLIENT.clientId,
+        OIDC_CLIENT_SECRET: CLIENT.clientSecret,
+      });
+      const { page: first, context } = await open(url);
+      const second = await context.newPage();
+      await second.goto(`${url}/api/me`);
+
+      for (const tab of [first, second]) {
+        await tab.getByRole('link', { name: 'Use single sign-on' }).click();
+        await tab.getByLabel('Account').fill('ann');
+      }
+      for (const [tab, address] of [
+        [first, `${url}/`],
+        [second, `${url}/api/me`],
+      ]) {
+        await tab.getByRole('button', { name: 'Continue' }).click();
+        await tab.waitForURL(address);
+        expect(await tab.textContent('body')).toContain('ann');
+      }
+
+      await first.getByRole('button', { name: 'Sign out' }).click();
+      await first.getByRole('button', { name: 'Yes, sign out' }).click();
+      await first.waitForURL(`${url}/login`);
+      expect(await statusOf(first, '/api/me')).toBe(401);
+    });
+
+    it('shows the inspector: search, a pipeline, progress, and refusals as text', async () => {
+      const app = await startSample(adapter, { CATALOG_LOAD_MS: '29000' });
+      const hostile = '</script><img src=x onerror=alert(1)>';
+      await app.post('/api/operations/log-bodies', {
+        authorization: `Bearer ${await app.tokenOf({ id: hostile })}`,
+      });
+      const { page, problems } = await open(`${app.url}/gatehouse`);
+      await logIn(page, 'commander');
+
+      expect([await page.textContent('#refusals'), await page.locator('img').count()]).toEqual([
+        expect.stringContaining(hostile),
+        0,
+      ]);
+      expect(await page.textContent('#resources')).toBe('catalogrunning');
+      await page.getByLabel('Search endpoints').fill('post LAUNCH');
+      await page.locator('#endpoints tr').click();
+      expect(await page.locator('#steps small').allTextContents()).toEqual([
+        'readiness',
+        'authenticate',
+        'authorize',
+        'resource',
+        'middleware',
+        'middleware',
+        'cache',
+        'handler',
+      ]);
+
+      await app.get('/api/me', { authorization: 'Bearer junk' });
+      await page.getByText('the token is malformed').waitFor();
+      expect(problems).toEqual([]);
+    });
+  });
+
+  it('signs in and calls a route from Swagger UI', async () => {
+    const app = await startSample('express');
+    const { page } = await open(`${app.url}/docs`);
+    await logIn(page, PILOT.id);
+
+    await page.getByRole('button', { name: 'Authorize', exact: true }).click();
+    const form = page.locator('.auth-container', { hasText: 'bearer' }).first();
+    await form.locator('input').fill(await app.tokenOf(COMMANDER));
+    await form.locator('button.authorize').click();
+    await form.getByRole('button', { name: 'Close' }).click();
+
+    const operation = page.locator('.opblock', { hasText: '/api/me' });
+    await operation.locator('.opblock-summary-control').click();
+    await operation.getByRole('button', { name: 'Try it out' }).click();
+    await operation.getByRole('button', { name: 'Execute' }).click();
+    expect(await operation.locator('.live-responses-table').textContent()).toMatch(
+      /200[^]*"commander"[^]*"bearer"/,
+    );
+  });
+});

@@ -1,0 +1,267 @@
+import { EventEmitter, on } from 'node:events';
+import { ApolloDriver } from '@nestjs/apollo';
+import { Inject } from '@nestjs/common';
+import {
+  Args,
+  Field,
+  GraphQLModule,
+  Mutation,
+  ObjectType,
+  Query,
+  ResolveField,
+  ResolveReference,
+  Resolver,
+  Subscription,
+} from '@nestjs/graphql';
+import { createClient } from 'graphql-ws';
+import {
+  AccessModule,
+  AllowAnonymous,
+  Authorize,
+  Caller,
+  cookieSession,
+  jwtBearer,
+  OutputCache,
+  OutputCacheModule,
+  policy,
+  ReadinessModule,
+  RequestContext,
+  RequireReady,
+  RequireResource,
+  Resource,
+} from 'nest-gatehouse';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
+import { WebSocket } from 'ws';
+import { adapters, bootError, start } from '../support/app.js';
+import { SECRET, SessionController, signIn } from '../support/sessions.js';
+import { admin, bearer, JWT, member, other, withBearer } from '../support/tokens.js';
+
+const news = new EventEmitter();
+const text = () => String;
+
+@ObjectType()
+class Mission {
+  @Field(text) id;
+}
+
+@Resolver(() => Mission)
+class Missions {
+  constructor(@Inject(RequestContext) readonly context) {}
+
+  @Query(text) who(@Caller() caller) {
+    return `${caller.id} ${this.context.principal.id}`;
+  }
+  @Query(text) @AllowAnonymous() @RequireReady() catalog() {}
+  @Query(() => Mission) @AllowAnonymous() featured() {
+    return { id: '1' };
+  }
+  @Mutation(text) @Authorize({ roles: 'admin' }) launch() {
+    return 'launched';
+  }
+
+  @Query(() => Mission)
+  @RequireResource((id) => (id === 'none' ? null : { id }), {
+    policy: policy().check('owner', ({ principal, resource }) => resource.id === principal.id),
+  })
+  mission(@Args('id', { type: text }) _id, @Resource() mission) {
+    return mission;
+  }
+
+  @ResolveField(text) viewer(@Caller() caller) {
+    return `${caller?.id} ${this.context.principal?.id}`;
+  }
+  @Subscription(text, { resolve: ([headline]) => headline }) headlines() {
+    return on(news, 'headline');
+  }
+}
+
+@Resolver(() => Mission)
+class Secrets {
+  @ResolveField(text, { nullable: true }) @Authorize({ roles: 'admin' }) code() {
+    return '0000';
+  }
+}
+
+const graphql = (options = {}) =>
+  GraphQLModule.forRoot({
+    driver: ApolloDriver,
+    autoSchemaFile: true,
+    graphiql: false,
+    subscriptions: { 'graphql-ws': true },
+    ...options,
+  });
+
+const outcome = ({ data, errors }) => errors?.[0].extensions.code ?? Object.values(data)[0];
+
+describe.each(adapters)('GraphQL on %s', (adapter) => {
+  async function startWith({
+    access = withBearer(),
+    options = {},
+    providers = [],
+    controllers = [],
+  } = {}) {
+    const imports = [graphql(options), access, ReadinessModule.forRoot({ resources: ['db'] })];
+    const app = await start(adapter, { imports, providers: [Missions, ...providers], controllers });
+    const run = async (query, headers = {}) =>
+      (await app.post('/graphql', headers, { query })).body;
+    const socket = (connectionParams, headers = {}) => {
+      class WithHeaders extends WebSocket {
+        constructor(address, protocols) {
+          super(address, protocols, { headers });
+        }
+      }
+      const client = createClient({
+        url: `${app.url.replace('http', 'ws')}/graphql`,
+        webSocketImpl: WithHeaders,
+        connectionParams,
+        retryAttempts: 0,
+      });
+      onTestFinished(() => client.terminate());
+      return (query) =>
+        client
+          .iterate({ query })
+          .next()
+          .then(
+            ({ value }) => outcome(value),
+            (error) => error.code ?? outcome({ errors: error }),
+          );
+    };
+    return { ...app, run, socket, ask: async (...args) => outcome(await run(...args)) };
+  }
+
+  it('guards queries and mutations, with standard error codes', async () => {
+    const { ask, logs } = await startWith();
+
+    expect([await ask('{ who }'), await ask('{ who }', member)]).toEqual([
+      'UNAUTHENTICATED',
+      'member member',
+    ]);
+    expect([
+      await ask('mutation { launch }', member),
+      await ask('mutation { launch }', admin),
+    ]).toEqual(['FORBIDDEN', 'launched']);
+    const mine = '{ mission(id: "member") { id } }';
+    expect([
+      await ask(mine, member),
+      await ask(mine, other),
+      await ask('{ mission(id: "none") { id } }', member),
+    ]).toEqual([{ id: 'member' }, 'FORBIDDEN', 'NOT_FOUND']);
+    expect([await ask('{ catalog }'), logs.errors()]).toEqual(['SERVICE_UNAVAILABLE', []]);
+  });
+
+  it('authenticates once a request, and keeps the resources of aliases apart', async () => {
+    const [validate, enrich] = [vi.fn(() => true), vi.fn(() => ({}))];
+    const { run } = await startWith({
+      access: AccessModule.forRoot({
+        schemes: { bearer: jwtBearer({ ...JWT, validate }) },
+        enrich,
+      }),
+    });
+
+    expect(
+      (await run('{ a: who b: who featured { viewer } mission(id: "member") { id } }', member))
+        .data,
+    ).toEqual({
+      a: 'member member',
+      b: 'member member',
+      featured: { viewer: 'member member' },
+      mission: { id: 'member' },
+    });
+    expect([validate.mock.calls.length, enrich.mock.calls.length]).toEqual([1, 1]);
+    expect(
+      outcome(
+        await run('{ a: mission(id: "member") { id } b: mission(id: "other") { id } }', member),
+      ),
+    ).toBe('FORBIDDEN');
+  });
+
+  it('guards marked field resolvers where Nest runs guards on them', async () => {
+    const { ask } = await startWith({
+      options: { fieldResolverEnhancers: ['guards'] },
+      providers: [Secrets],
+    });
+    const query = '{ featured { code } }';
+
+    expect([await ask(query), await ask(query, member), await ask(query, admin)]).toEqual([
+      'UNAUTHENTICATED',
+      'FORBIDDEN',
+      { code: '0000' },
+    ]);
+    expect([
+      await ask('{ featured { viewer } }'),
+      await ask('{ featured { viewer } }', member),
+    ]).toEqual([{ viewer: 'undefined undefined' }, { viewer: 'member member' }]);
+  });
+
+  it.each([[undefined], [() => ({ own: true })]])(
+    'takes the token of a subscription from its connection parameters (context: %s)',
+    async (context) => {
+      const { socket } = await startWith({ options: { context } });
+      news.removeAllListeners();
+      expect(await socket({})('subscription { headlines }')).toBe('UNAUTHENTICATED');
+
+      const first = socket({ Authorization: member.authorization })('subscription { headlines }');
+      await expect.poll(() => news.listenerCount('headline')).toBe(1);
+      news.emit('headline', 'Lift-off');
+      expect([await first, await socket({ headers: member })('{ who }')]).toEqual([
+        'Lift-off',
+        'member member',
+      ]);
+    },
+  );
+
+  it("closes a subscription's socket when its token expires", async () => {
+    const { socket } = await startWith();
+    vi.useFakeTimers({ toFake: ['Date'], now: 2_000_000_000_000 - 50 });
+    expect(await socket(await bearer({ exp: 2_000_000_000 }))('subscription { headlines }')).toBe(
+      4403,
+    );
+  });
+
+  it('counts a cookie only from an allowed origin', async () => {
+    const app = await startWith({
+      access: AccessModule.forRoot({ schemes: { session: cookieSession({ secrets: [SECRET] }) } }),
+      controllers: [SessionController],
+    });
+    const { headers } = await signIn(app);
+
+    for (const [origin, expected] of [
+      [app.url, 'ann ann'],
+      ['https://evil.test', 'FORBIDDEN'],
+    ]) {
+      expect([
+        await app.ask('{ who }', { ...headers, origin }),
+        await app.socket({}, { ...headers, origin })('{ who }'),
+      ]).toEqual([expected, expected]);
+    }
+  });
+});
+
+describe('a resolver stops the boot', () => {
+  @Resolver('Thing')
+  @Authorize()
+  class Marked {
+    @ResolveField('name') name() {}
+  }
+  @Resolver('Thing')
+  class Entity {
+    @ResolveReference() find() {}
+  }
+  @Resolver()
+  class Cached {
+    @Query('thing') @OutputCache() thing() {}
+  }
+
+  it.each([
+    [Secrets, 'UNGUARDED'],
+    [Marked, 'UNGUARDED'],
+    [Entity, 'UNGUARDED'],
+    [Cached, 'WRONG_TRANSPORT'],
+  ])('%o with %s', async (resolver, code) => {
+    const error = await bootError({
+      imports: [graphql(), withBearer(), OutputCacheModule.forRoot()],
+      providers: [resolver],
+    });
+    expect(error.codes).toEqual([code]);
+  });
+});

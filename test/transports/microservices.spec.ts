@@ -1,0 +1,298 @@
+import { fileURLToPath } from 'node:url';
+import { credentials, loadPackageDefinition, Metadata, status as Code } from '@grpc/grpc-js';
+import { loadSync } from '@grpc/proto-loader';
+import { Controller, Get, Inject, Injectable, Module, Scope, UseGuards } from '@nestjs/common';
+import { ExternalContextCreator, NestFactory } from '@nestjs/core';
+import {
+  ClientProxyFactory,
+  EventPattern,
+  GrpcMethod,
+  GrpcStreamCall,
+  GrpcStreamMethod,
+  MessagePattern,
+  Payload,
+  Transport,
+} from '@nestjs/microservices';
+import {
+  AllowAnonymous,
+  Authorize,
+  Caller,
+  EndpointMiddlewareModule,
+  GatehouseGuard,
+  policy,
+  Readiness,
+  ReadinessModule,
+  RequestContext,
+  RequireHttps,
+  RequireReady,
+} from 'nest-gatehouse';
+import { firstValueFrom, map, of } from 'rxjs';
+import { describe, expect, it, onTestFinished } from 'vitest';
+import { adapters, bootError, captureLogs, create, start, times } from '../support/app.js';
+import { freePort } from '../support/http.js';
+import { admin, bearer, member, withBearer } from '../support/tokens.js';
+
+const protoPath = fileURLToPath(new URL('../fixtures/missions.proto', import.meta.url));
+const { Missions } = loadPackageDefinition(loadSync(protoPath)).test;
+
+/** On its own, or beside an HTTP app: with and without that app's global guards. */
+const HOSTINGS = [
+  ['alone'],
+  ['a hybrid app that inherits its config', 'express', true],
+  ...adapters.map((adapter) => [`a hybrid app on ${adapter}`, adapter, false]),
+];
+
+async function host([, adapter, inheritAppConfig], metadata, options) {
+  if (adapter) {
+    const { app, logs } = await create(adapter, metadata);
+    app.connectMicroservice(options, { inheritAppConfig });
+    await app.startAllMicroservices();
+    return { app, logs, finishBoot: () => app.listen(0, '127.0.0.1') };
+  }
+  @Module(metadata)
+  class Service {}
+  const logs = captureLogs();
+  const app = await NestFactory.createMicroservice(Service, { ...options, logger: logs.logger });
+  onTestFinished(() => app.close());
+  await app.listen();
+  return { app, logs, finishBoot: async () => {} };
+}
+
+describe.each(HOSTINGS)('gRPC in %s', (...hosting) => {
+  async function startGrpc() {
+    @Controller()
+    class Service {
+      constructor(@Inject(RequestContext) readonly context) {}
+
+      @GrpcMethod('Missions') who(@Caller() caller) {
+        return { text: `${caller.id} ${this.context.principal.id}` };
+      }
+      @GrpcMethod('Missions') @Authorize({ roles: 'admin' }) launch() {
+        return { text: 'launched' };
+      }
+      @GrpcMethod('Missions') @AllowAnonymous() @RequireReady() catalog() {
+        return { text: 'catalog' };
+      }
+      @GrpcMethod('Missions') watch() {
+        return of({ text: 'a' }, { text: 'b' });
+      }
+      @Authorize({ roles: 'admin' }) @GrpcStreamMethod('Missions') chat(messages) {
+        return messages.pipe(map(({ text }) => ({ text: `re ${text}` })));
+      }
+      @GrpcStreamCall('Missions') upload(stream, done) {
+        stream.on('end', () => done(null, { text: 'stored' })).resume();
+      }
+    }
+    const url = `127.0.0.1:${await freePort()}`;
+    const imports = [withBearer(), ReadinessModule.forRoot({ resources: ['db'] })];
+    const hosted = await host(
+      hosting,
+      { imports, controllers: [Service] },
+      { transport: Transport.GRPC, options: { package: 'test', protoPath, url } },
+    );
+    await hosted.finishBoot();
+    const client = new Missions(url, credentials.createInsecure(), { 'grpc.enable_http_proxy': 0 });
+    onTestFinished(() => client.close());
+
+    const metadataOf = (headers) => Metadata.fromHttp2Headers(headers);
+    const call = (name, headers = {}) =>
+      new Promise((resolve) =>
+        client[name]({}, metadataOf(headers), (error, reply) => resolve(error?.code ?? reply.text)),
+      );
+    return { ...hosted, client, metadataOf, call };
+  }
+
+  it('answers UNAUTHENTICATED, PERMISSION_DENIED and OK for no token, a member and an admin', async () => {
+    const { call, logs } = await startGrpc();
+    expect([
+      await call('launch'),
+      await call('launch', member),
+      await call('launch', admin),
+    ]).toEqual([Code.UNAUTHENTICATED, Code.PERMISSION_DENIED, 'launched']);
+    expect([await call('who'), logs.errors()]).toEqual([Code.UNAUTHENTICATED, []]);
+    await times(10, async (n) =>
+      expect(await call('who', await bearer({ sub: `u${n}` }))).toBe(`u${n} u${n}`),
+    );
+  });
+
+  it('answers UNAVAILABLE while it is not ready', async () => {
+    const { app, call } = await startGrpc();
+    expect(await call('catalog')).toBe(Code.UNAVAILABLE);
+    app.get(Readiness).markReady('db');
+    expect(await call('catalog')).toBe('catalog');
+  });
+
+  it('guards streams of every kind', async () => {
+    const { client, metadataOf } = await startGrpc();
+    const read = (stream) =>
+      stream.toArray().then(
+        (all) => all.map(({ text }) => text),
+        (error) => error.code,
+      );
+    const chat = (headers) => read(client.chat(metadataOf(headers)).end({ text: 'hi' }));
+    const upload = (headers) =>
+      new Promise((resolve) =>
+        client
+          .upload(metadataOf(headers), (error, reply) => resolve(error?.code ?? reply.text))
+          .end({}),
+      );
+
+    expect([
+      await read(client.watch({})),
+      await read(client.watch({}, metadataOf(member))),
+    ]).toEqual([Code.UNAUTHENTICATED, ['a', 'b']]);
+    expect([await chat(member), await chat(admin)]).toEqual([Code.PERMISSION_DENIED, ['re hi']]);
+    expect([await upload({}), await upload(member)]).toEqual([Code.UNAUTHENTICATED, 'stored']);
+  });
+});
+
+describe.each(HOSTINGS)('TCP in %s', (...hosting) => {
+  async function startTcp(metadata) {
+    const options = {
+      transport: Transport.TCP,
+      options: { host: '127.0.0.1', port: await freePort() },
+    };
+    const hosted = await host(hosting, metadata, options);
+    const client = ClientProxyFactory.create(options);
+    onTestFinished(() => client.close());
+    return {
+      ...hosted,
+      client,
+      send: (pattern, data = {}) =>
+        firstValueFrom(client.send(pattern, data)).catch((error) => error.statusCode),
+    };
+  }
+
+  it.each([Scope.DEFAULT, Scope.REQUEST])(
+    'guards messages and events once, from the first one on (scope %i)',
+    async (scope) => {
+      const events = [];
+      let checks = 0;
+      @Controller({ scope })
+      class Service {
+        @MessagePattern({ cmd: 'who' }) @Get('who') who(@Caller() caller) {
+          return caller.id;
+        }
+        @MessagePattern('launch')
+        @Authorize(
+          policy()
+            .check('count', () => ++checks > 0)
+            .role('admin'),
+        )
+        launch() {
+          return 'launched';
+        }
+        @EventPattern('note') note(@Payload('text') text) {
+          events.push(text);
+        }
+      }
+      const { send, client, finishBoot } = await startTcp({
+        imports: [withBearer()],
+        controllers: [Service],
+      });
+
+      expect(await send({ cmd: 'who' })).toBe(401);
+      await finishBoot();
+      expect([
+        await send('launch', 'text'),
+        await send('launch', { headers: member }),
+        await send('launch', { headers: admin }),
+        checks,
+      ]).toEqual([401, 403, 'launched', 2]);
+      client.emit('note', { text: 'from a guest' });
+      client.emit('note', { text: 'from a member', headers: member });
+      await expect.poll(() => events).toEqual(['from a member']);
+
+      client.setOnDispatchHook((packet) => void (packet.metadata = admin));
+      expect(await send({ cmd: 'who' })).toBe('admin');
+    },
+  );
+
+  it('with global: false, guards the handlers that ask for it', async () => {
+    @Controller()
+    class Service {
+      @MessagePattern('guarded') @UseGuards(GatehouseGuard) guarded() {
+        return 'in';
+      }
+      @MessagePattern('plain') plain() {
+        return 'in';
+      }
+    }
+    const { send } = await startTcp({
+      imports: [withBearer({ global: false })],
+      controllers: [Service],
+    });
+    expect([
+      await send('guarded'),
+      await send('guarded', { headers: member }),
+      await send('plain'),
+    ]).toEqual([401, 'in', 'in']);
+  });
+});
+
+it('stops the boot for a mark that means nothing to a message', async () => {
+  @Controller()
+  class Service {
+    @MessagePattern('a') @RequireHttps() a() {}
+  }
+  expect(
+    (await bootError({ imports: [EndpointMiddlewareModule.forRoot()], controllers: [Service] }))
+      .codes,
+  ).toEqual(['WRONG_TRANSPORT']);
+});
+
+describe('a transport that the guard does not know', () => {
+  @Injectable()
+  class Consumer {
+    closed() {
+      return 'ran';
+    }
+    @AllowAnonymous() opened() {
+      return 'ran';
+    }
+  }
+  @Controller()
+  class Routes {
+    @Get() @Authorize({ roles: 'admin' }) closed() {
+      return 'ran';
+    }
+  }
+
+  async function deliver(options, type, name) {
+    const { app } = await start('express', {
+      imports: [withBearer(options)],
+      providers: [Consumer],
+      controllers: [Routes],
+    });
+    const instance = app.get(type);
+    const handler = app
+      .get(ExternalContextCreator)
+      .create(
+        instance,
+        instance[name],
+        name,
+        undefined,
+        undefined,
+        undefined,
+        undefined,
+        undefined,
+        'queue',
+      );
+    return handler({}).catch((error) => error.status);
+  }
+
+  it('is refused unless opened', async () => {
+    expect([await deliver({}, Consumer, 'closed'), await deliver({}, Consumer, 'opened')]).toEqual([
+      403,
+      'ran',
+    ]);
+    expect([
+      await deliver({ anonymous: [Consumer] }, Consumer, 'closed'),
+      await deliver({ fallback: 'anonymous' }, Consumer, 'closed'),
+    ]).toEqual(['ran', 'ran']);
+  });
+
+  it("is no way around a route's marks", async () => {
+    expect(await deliver({ fallback: 'anonymous' }, Routes, 'closed')).toBe(403);
+  });
+});

@@ -1,0 +1,451 @@
+import { once } from 'node:events';
+import { Inject, Injectable, Scope, UseGuards } from '@nestjs/common';
+import { WsAdapter } from '@nestjs/platform-ws';
+import {
+  MessageBody,
+  SubscribeMessage,
+  WebSocketGateway,
+  WebSocketServer,
+} from '@nestjs/websockets';
+import {
+  AccessModule,
+  AllowAnonymous,
+  apiKey,
+  Authorize,
+  Caller,
+  cookieSession,
+  EndpointMiddlewareModule,
+  GatehouseGuard,
+  jwtBearer,
+  OutputCache,
+  OutputCacheModule,
+  policy,
+  Readiness,
+  ReadinessModule,
+  RequestContext,
+  RequireReady,
+  RequireResource,
+  Resource,
+  trustedNetwork,
+  UseMiddleware,
+} from 'nest-gatehouse';
+import { passportScheme } from 'nest-gatehouse/passport';
+import { ExtractJwt, Strategy } from 'passport-jwt';
+import { io } from 'socket.io-client';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
+import { WebSocket } from 'ws';
+import { adapters, bootError, gate, start, times } from '../support/app.js';
+import { SECRET, SessionController, signIn } from '../support/sessions.js';
+import { admin, bearer, JWT, member, other, sign, withBearer } from '../support/tokens.js';
+
+/** Each resolves with a connected client, or with the status that refused it. */
+const clients = {
+  'socket.io'(url, headers = {}, auth = {}) {
+    const socket = io(url, {
+      extraHeaders: headers,
+      auth,
+      transports: ['websocket'],
+      reconnection: false,
+      forceNew: true,
+    });
+    onTestFinished(() => void socket.close());
+    const heard = [];
+    socket.onAny((event, data) => heard.push({ event, data }));
+    const closed = new Promise((resolve) => socket.on('disconnect', resolve));
+    return new Promise((resolve) => {
+      socket.on('connect', () =>
+        resolve({ heard, closed, emit: (event, data) => socket.emit(event, data) }),
+      );
+      socket.on('connect_error', (error) => resolve({ heard, refused: error.data?.statusCode }));
+    });
+  },
+  ws(url, headers = {}) {
+    const socket = new WebSocket(url.replace('http', 'ws'), { headers });
+    onTestFinished(() => socket.terminate());
+    const heard = [];
+    socket.on('message', (text) => heard.push(JSON.parse(text))).on('error', () => {});
+    const closed = new Promise((resolve) => socket.on('close', resolve));
+    return Promise.race([
+      once(socket, 'open').then(
+        () => ({
+          heard,
+          closed,
+          emit: (event, data) => socket.send(JSON.stringify({ event, data })),
+        }),
+        () => gate().opened,
+      ),
+      new Promise((resolve) =>
+        socket.on('unexpected-response', (_, { statusCode, headers: sent }) =>
+          resolve({ heard, refused: statusCode, headers: sent }),
+        ),
+      ),
+    ]);
+  },
+};
+
+/** The reply to one message, or the status of its refusal. */
+async function ask(client, event, data = undefined) {
+  const count = client.heard.length;
+  client.emit(event, data);
+  await expect.poll(() => client.heard.length).toBeGreaterThan(count);
+  const reply = client.heard[count];
+  return reply.event === 'exception' ? reply.data.statusCode : reply.data;
+}
+const reply = (data) => ({ event: 'reply', data });
+
+describe.each(adapters.flatMap((adapter) => Object.keys(clients).map((kind) => [kind, adapter])))(
+  '%s gateways on %s',
+  (kind, adapter) => {
+    const Gateway = (name) =>
+      WebSocketGateway(kind === 'ws' ? { path: name } : { namespace: name });
+    async function startWith(
+      providers,
+      imports = [withBearer()],
+      { controllers = [], ...options } = {},
+    ) {
+      const configure = (app) =>
+        kind === 'ws' && app.useWebSocketAdapter(new WsAdapter(app.getHttpServer()));
+      const started = await start(
+        adapter,
+        { imports, providers, controllers },
+        { configure, ...options },
+      );
+      return { ...started, connect: (path, ...args) => clients[kind](started.url + path, ...args) };
+    }
+
+    it('refuses an anonymous client at an unmarked gateway, before handleConnection and any broadcast', async () => {
+      const [checking, checked] = [gate(), gate()];
+      const connected = vi.fn();
+      @Gateway('/feed')
+      class Feed {
+        @WebSocketServer() server;
+
+        handleConnection(client) {
+          connected(client.user.id);
+        }
+
+        broadcast() {
+          if (kind === 'ws')
+            for (const client of this.server.clients) client.send('{"event":"news"}');
+          else this.server.emit('news');
+        }
+      }
+      const slow = { authenticate: () => (checking.open(), checked.opened) };
+      const { app, connect } = await startWith(
+        [Feed],
+        [AccessModule.forRoot({ schemes: { bearer: jwtBearer(JWT), slow } })],
+      );
+      const insider = await connect('/feed', member);
+
+      const pending = connect('/feed');
+      await checking.opened;
+      app.get(Feed).broadcast();
+      await expect.poll(() => insider.heard.length).toBe(1);
+      checked.open({ kind: 'absent' });
+      expect(await pending).toMatchObject({
+        refused: 401,
+        heard: [],
+        ...(kind === 'ws' && { headers: { 'www-authenticate': 'Bearer realm="api"' } }),
+      });
+      expect(connected.mock.calls).toEqual([['member']]);
+    });
+
+    it('has schemes per gateway, and policies per message', async () => {
+      @Gateway('/crew')
+      class Crew {
+        constructor(@Inject(RequestContext) readonly context) {}
+
+        @SubscribeMessage('who') async who(@Caller() caller) {
+          await Promise.resolve();
+          return reply([caller.id, this.context.principal.id, this.context.endpoint.name]);
+        }
+
+        @SubscribeMessage('launch') @Authorize({ roles: 'admin' }) launch() {
+          return reply('launched');
+        }
+      }
+      @Gateway('/robots')
+      @Authorize({ schemes: 'key' })
+      class Robots {}
+      @Gateway('/lobby')
+      @AllowAnonymous()
+      class Lobby {
+        @SubscribeMessage('post') @Authorize() post() {
+          return reply('posted');
+        }
+      }
+      const schemes = {
+        bearer: jwtBearer(JWT),
+        key: apiKey({ query: 'key', keys: [{ key: 'k', id: 'robot' }] }),
+      };
+      const { connect, logs } = await startWith(
+        [Crew, Robots, Lobby],
+        [AccessModule.forRoot({ schemes, defaultSchemes: ['bearer'] })],
+      );
+
+      const [asMember, asAdmin] = [await connect('/crew', member), await connect('/crew', admin)];
+      expect(await ask(asMember, 'who')).toEqual(['member', 'member', 'Crew.who']);
+      expect([await ask(asMember, 'launch'), await ask(asAdmin, 'launch', 'now')]).toEqual([
+        403,
+        'launched',
+      ]);
+      const refusals = [
+        await connect('/robots', member),
+        await connect('/robots?key=k'),
+        await connect('/crew?key=k'),
+      ].map((client) => client.refused);
+      expect(refusals).toEqual([401, undefined, 401]);
+      expect([await ask(await connect('/lobby'), 'post'), logs.errors()]).toEqual([401, []]);
+    });
+
+    it.each(['jwtBearer', 'passport'])(
+      'closes the socket when its token expires (%s)',
+      async (by) => {
+        @Gateway('/feed')
+        class Feed {}
+        const strategy = new Strategy(
+          { jwtFromRequest: ExtractJwt.fromAuthHeaderAsBearerToken(), secretOrKey: JWT.secret },
+          ({ sub }, done) => done(null, { id: sub }),
+        );
+        const scheme = by === 'passport' ? passportScheme(strategy) : jwtBearer(JWT);
+        const { connect } = await startWith(
+          [Feed],
+          [AccessModule.forRoot({ schemes: { scheme } })],
+        );
+        // The clock stands still 50 ms before exp, while timers run.
+        vi.useFakeTimers({ toFake: ['Date'], now: 2_000_000_000_000 - 50 });
+
+        const [brief, lasting] = [
+          await connect('/feed', await bearer({ exp: 2_000_000_000 })),
+          await connect('/feed', await bearer({ exp: 4_000_000_000 })),
+        ];
+        expect(await brief.closed).toBe(kind === 'ws' ? 1008 : 'io server disconnect');
+        expect(await Promise.race([lasting.closed, Promise.resolve('open')])).toBe('open');
+      },
+    );
+
+    it('checks the credential again for each message', async () => {
+      let isValid = true;
+      @Gateway('/feed')
+      class Feed {
+        @SubscribeMessage('ping') ping() {
+          return reply('pong');
+        }
+      }
+      const { connect } = await startWith(
+        [Feed],
+        [
+          AccessModule.forRoot({
+            schemes: { bearer: jwtBearer({ ...JWT, validate: () => isValid }) },
+          }),
+        ],
+      );
+
+      const client = await connect('/feed', member);
+      expect(await ask(client, 'ping')).toBe('pong');
+      isValid = false;
+      expect(await ask(client, 'ping')).toBe(401);
+    });
+
+    it('counts a cookie only from an allowed origin', async () => {
+      @Gateway('/feed')
+      class Feed {}
+      const session = cookieSession({ secrets: [SECRET], trustedOrigins: ['https://app.test'] });
+      const app = await startWith([Feed], [AccessModule.forRoot({ schemes: { session } })], {
+        controllers: [SessionController],
+      });
+      const { headers } = await signIn(app);
+
+      const from = async (origin) => (await app.connect('/feed', { ...headers, origin })).refused;
+      expect([
+        await from(app.url),
+        await from('https://app.test'),
+        await from('https://evil.test'),
+      ]).toEqual([undefined, undefined, 403]);
+    });
+
+    it('does not take a trusted proxy for the caller', async () => {
+      @Gateway('/feed')
+      @Authorize({ schemes: 'local' })
+      class Feed {}
+      const { connect } = await startWith(
+        [Feed],
+        [AccessModule.forRoot({ schemes: { local: trustedNetwork({ ranges: ['127.0.0.1'] }) } })],
+        { trustProxy: true },
+      );
+      expect([
+        (await connect('/feed')).refused,
+        (await connect('/feed', { 'x-forwarded-for': '192.0.2.1' })).refused,
+      ]).toEqual([undefined, 403]);
+    });
+
+    it('applies readiness, middleware and resources, in a request-scoped gateway too', async () => {
+      const seen = [];
+      const audit = {
+        handle: (exchange, next) =>
+          exchange.body === 'spam'
+            ? exchange.respond(429)
+            : next().then(() => void seen.push(exchange.method)),
+      };
+      const load = async (id) => (
+        await new Promise((resolve) => setTimeout(resolve, 10 - id)),
+        { id, owner: 'member' }
+      );
+      @Gateway('/docs')
+      @Injectable({ scope: Scope.REQUEST })
+      @RequireReady('db')
+      @UseMiddleware(audit)
+      class Docs {
+        @SubscribeMessage('read')
+        @RequireResource(load, {
+          policy: policy().check(
+            'owner',
+            ({ principal, resource }) => resource.owner === principal.id,
+          ),
+        })
+        read(@Resource() doc, @MessageBody() body) {
+          return reply(doc.id === String(body.id));
+        }
+
+        @SubscribeMessage('say') say() {
+          return reply('said');
+        }
+      }
+      const { app, connect } = await startWith(
+        [Docs],
+        [
+          withBearer(),
+          ReadinessModule.forRoot({ resources: ['db'] }),
+          EndpointMiddlewareModule.forRoot(),
+        ],
+      );
+
+      expect((await connect('/docs', member)).refused).toBe(503);
+      app.get(Readiness).markReady('db');
+      const client = await connect('/docs', member);
+      await times(5, (id) => client.emit('read', { id }));
+      await expect
+        .poll(() => client.heard.map(({ data }) => data))
+        .toEqual([true, true, true, true, true]);
+      expect([
+        await ask(client, 'read', { id: { $ne: null } }),
+        await ask(client, 'say', 'spam'),
+        await ask(await connect('/docs', other), 'read', { id: 1 }),
+      ]).toEqual([400, 429, 403]);
+      expect(seen.slice(0, 2)).toEqual(['CONNECT', 'MESSAGE']);
+      app.get(Readiness).markUnready('db');
+      expect(await ask(client, 'say')).toBe(503);
+    });
+
+    it('with global: false, guards the gateways that ask for it', async () => {
+      @Gateway('/guarded')
+      @UseGuards(GatehouseGuard)
+      class Guarded {
+        @SubscribeMessage('go') @Authorize({ roles: 'admin' }) go() {}
+      }
+      @Gateway('/plain')
+      class Plain {
+        @SubscribeMessage('go') go() {
+          return reply('gone');
+        }
+      }
+      const { connect } = await startWith([Guarded, Plain], [withBearer({ global: false })]);
+
+      expect([
+        (await connect('/guarded')).refused,
+        await ask(await connect('/guarded', member), 'go'),
+        await ask(await connect('/plain'), 'go'),
+      ]).toEqual([401, 403, 'gone']);
+    });
+
+    if (kind === 'socket.io') {
+      it('takes a credential from the auth payload, which cannot stand in for other headers', async () => {
+        @WebSocketGateway()
+        class Root {}
+        const proxy = {
+          authenticate: (exchange) =>
+            exchange.header('x-user')
+              ? { kind: 'identified', identity: { id: 'a' } }
+              : { kind: 'absent' },
+        };
+        const { connect } = await startWith(
+          [Root],
+          [
+            AccessModule.forRoot({
+              schemes: {
+                bearer: jwtBearer(JWT),
+                key: apiKey({ keys: [{ key: 'k', id: 'r' }] }),
+                proxy,
+              },
+            }),
+          ],
+        );
+
+        const payloads = [
+          { token: await sign() },
+          member,
+          { 'x-api-key': 'k' },
+          { 'x-user': 'a' },
+          { token: { a: 1 } },
+          { authorization: [1] },
+        ];
+        expect(
+          await Promise.all(payloads.map(async (auth) => (await connect('', {}, auth)).refused)),
+        ).toEqual([undefined, undefined, undefined, 401, 401, 401]);
+      });
+    } else {
+      it("keeps the gateway's own verifyClient", async () => {
+        @WebSocketGateway({ path: '/feed', verifyClient: ({ req }) => req.headers['x-ok'] === '1' })
+        class Feed {}
+        const { connect } = await startWith([Feed]);
+        expect([
+          (await connect('/feed', member)).refused,
+          (await connect('/feed', { ...member, 'x-ok': '1' })).refused,
+        ]).toEqual([401, undefined]);
+      });
+    }
+  },
+);
+
+describe('a gateway stops the boot', () => {
+  @WebSocketGateway()
+  class Cached {
+    @SubscribeMessage('a') @OutputCache() a() {}
+  }
+  @WebSocketGateway()
+  class Connect {
+    @SubscribeMessage('a') @UseMiddleware((_request, _response, next) => next()) a() {}
+  }
+  @WebSocketGateway()
+  class Leaving {
+    @Authorize() handleDisconnect() {}
+  }
+  @WebSocketGateway({ connectionStateRecovery: {} })
+  class Recovering {}
+
+  it.each([
+    [Cached, 'WRONG_TRANSPORT'],
+    [Connect, 'WRONG_TRANSPORT'],
+    [Leaving, 'STRAY_MARK'],
+    [Recovering, 'UNGUARDED'],
+  ])('%o with %s', async (gateway, code) => {
+    const imports = [withBearer(), OutputCacheModule.forRoot(), EndpointMiddlewareModule.forRoot()];
+    expect((await bootError({ imports, providers: [gateway] })).codes).toEqual([code]);
+  });
+
+  it('on an adapter whose handshake cannot be checked', async () => {
+    @WebSocketGateway()
+    class Feed {}
+    const unknown = {
+      create: () => ({}),
+      bindClientConnect() {},
+      bindMessageHandlers() {},
+      close() {},
+    };
+    const error = await bootError(
+      { imports: [withBearer()], providers: [Feed] },
+      { configure: (app) => app.useWebSocketAdapter(unknown) },
+    );
+    expect(error.message).toContain('neither socket.io nor ws');
+  });
+});
