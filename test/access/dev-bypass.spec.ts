@@ -12,7 +12,7 @@ class Admin {
 }
 
 describe.each(adapters)('the dev bypass on %s', (adapter) => {
-  const startWith = (options, configure = undefined) => {
+  const startWith = (options, configure?) => {
     const schemes = { bearer: jwtBearer(JWT), key: apiKey({ validate: () => null }) };
     return startMe(
       adapter,

@@ -183,7 +183,9 @@ describe.each(adapters)('mixing schemes on %s', (adapter) => {
         handler();
       }
       @Get('away')
-      @Authorize({ onDenied: (exchange) => exchange.redirect(`/join?from=${exchange.query.from}`) })
+      @Authorize({
+        onDenied: (exchange) => exchange.redirect(`/join?from=${String(exchange.query.from)}`),
+      })
       away() {
         handler();
       }

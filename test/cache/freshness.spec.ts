@@ -242,7 +242,7 @@ describe.each(adapters)('runs and evictions on %s', (adapter) => {
   ])('takes an entry that is %s for a miss', async (_, spoil) => {
     const store = memoryStore();
     const set = vi
-      .fn(store.set)
+      .fn(store.set.bind(store))
       .mockImplementationOnce((key, value, ttl) => store.set(key, spoil(value), ttl));
     const { text } = await startWith({}, { store: { ...store, set } });
     expect([await text(), await text(), await text()]).toEqual(['run 1', 'run 2', 'run 2']);
@@ -266,7 +266,7 @@ describe.each(adapters)('runs and evictions on %s', (adapter) => {
       'run 2',
       [expect.stringContaining('read-only')],
     ]);
-    remove.mockImplementation(store.delete);
+    remove.mockImplementation((key) => store.delete(key));
     await expect
       .poll(async () => (await elsewhere.text(site), elsewhere.handler.mock.calls.length))
       .toBe(1);

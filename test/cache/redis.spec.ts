@@ -188,7 +188,7 @@ describe.skipIf(!redisPath).each(CLIENTS)('Redis with %s', (kind) => {
     stuck.hangUp();
     const [lock] = await redis.admin.keys('*lock*');
     if (kind === 'redis') a.client.destroy();
-    else a.client.disconnect();
+    else await a.client.disconnect();
 
     expect(await redis.admin.pttl(lock)).toBeLessThanOrEqual(1500);
     expect(await b.read()).toMatchObject({ status: 200, cache: 'stored' });

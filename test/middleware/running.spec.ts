@@ -216,7 +216,7 @@ describe.each(adapters)('middleware on %s', (adapter) => {
     let runs = 0;
     @Controller()
     class Things {
-      @Get() @UseMiddleware({ handle: (_x, next) => void [next(), next()] }) async show() {
+      @Get() @UseMiddleware({ handle: (_x, next) => void [next(), next()].pop() }) async show() {
         return { runs: ++runs };
       }
     }

@@ -18,7 +18,7 @@ function tracker() {
   return {
     seen,
     note: (name) => ({ handle: (_exchange, next) => (seen.push(name), next()) }),
-    async during(request) {
+    during: async (request) => {
       seen.length = 0;
       const { status } = await request;
       return status === 200 ? [...seen] : status;

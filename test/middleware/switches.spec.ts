@@ -13,7 +13,7 @@ class B {
   @Get() show() {}
 }
 
-async function startSwitched(adapter, entry = {}, store = undefined) {
+async function startSwitched(adapter, entry = {}, store?) {
   const use = [
     { middleware: { handle: (exchange) => exchange.respond(503) }, switch: 'pause', ...entry },
   ];

@@ -75,7 +75,7 @@ describe.each(adapters)('telemetry on %s', (adapter) => {
       ['no/route', {}],
       ['broken', member],
     ])
-      await get(`/api/things/${path}`, headers);
+      await get('/api/things/' + path, headers);
     await post('/api/things', { 'content-type': 'application/json' }, '{');
     arrived = gate();
     const slow = get('/api/things/slow', member);

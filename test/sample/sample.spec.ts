@@ -63,13 +63,14 @@ describe.each(adapters)('the sample app on %s', (adapter) => {
           );
           return status < 400 ? 'allowed' : status;
         };
-        if (outcomes[name] !== 'depends on the request')
-          expect(await real('2'), `${row} as ${name}`).toBe(outcomes[name]);
-        else
-          expect([await real('1'), await real('3')], `${row} as ${name}`).toEqual([
-            'allowed',
-            expect.toBeOneOf([401, 403]),
-          ]);
+        // Mission 1 is public. Mission 3 is not, and only the commander may see it.
+        const [first, third] = [await real('1'), await real('3')];
+        const isOwner = name === 'commander session';
+        const expected =
+          outcomes[name] === 'depends on the request'
+            ? ['allowed', isOwner ? 'allowed' : expect.toBeOneOf([401, 403])]
+            : [outcomes[name], outcomes[name]];
+        expect([first, third], `${row} as ${name}`).toEqual(expected);
       }
     }
   });

@@ -157,11 +157,9 @@ describe.each(adapters)('cookieSession on %s', (adapter) => {
       await app.status('/me', { cookie: `${headers.cookie}; ${headers.cookie}` }),
     ]).toEqual([200, 401]);
     await fc.assert(
-      fc.asyncProperty(
-        alterationsOf(cookies.get(NAME)),
-        async (altered) =>
-          void expect(await app.status('/me', { cookie: `${NAME}=${altered}` })).toBe(401),
-      ),
+      fc.asyncProperty(alterationsOf(cookies.get(NAME)), async (altered) => {
+        expect(await app.status('/me', { cookie: `${NAME}=${altered}` })).toBe(401);
+      }),
     );
   });
 

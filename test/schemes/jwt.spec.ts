@@ -91,11 +91,9 @@ describe.each(adapters)('jwtBearer on %s', (adapter) => {
     const token = await sign({ exp: 4_000_000_000 });
     expect(await status('/me', { authorization: `Bearer ${token}` })).toBe(200);
     await fc.assert(
-      fc.asyncProperty(
-        alterationsOf(token),
-        async (altered) =>
-          void expect(await status('/me', { authorization: `Bearer ${altered}` })).toBe(401),
-      ),
+      fc.asyncProperty(alterationsOf(token), async (altered) => {
+        expect(await status('/me', { authorization: `Bearer ${altered}` })).toBe(401);
+      }),
     );
   });
 

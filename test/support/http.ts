@@ -3,7 +3,7 @@ import { createServer, request } from 'node:http';
 import { onTestFinished } from 'vitest';
 
 /** Sends exactly what it is given, which `fetch` does not. A list of values is a repeated header. */
-export function send(origin, method, path, headers = {}, body = undefined) {
+export function send(origin, method, path, headers = {}, body?) {
   const isJson = typeof body === 'object' && !Buffer.isBuffer(body);
   const { hostname, port } = new URL(origin);
   const outgoing = request({

@@ -84,7 +84,7 @@ const clients = {
 };
 
 /** The reply to one message, or the status of its refusal. */
-async function ask(client, event, data = undefined) {
+async function ask(client, event, data?) {
   const count = client.heard.length;
   client.emit(event, data);
   await expect.poll(() => client.heard.length).toBeGreaterThan(count);
@@ -96,6 +96,7 @@ const reply = (data) => ({ event: 'reply', data });
 describe.each(adapters.flatMap((adapter) => Object.keys(clients).map((kind) => [kind, adapter])))(
   '%s gateways on %s',
   (kind, adapter) => {
+    const only = (wanted) => (kind === wanted ? [kind] : []);
     const Gateway = (name) =>
       WebSocketGateway(kind === 'ws' ? { path: name } : { namespace: name });
     async function startWith(
@@ -358,8 +359,9 @@ describe.each(adapters.flatMap((adapter) => Object.keys(clients).map((kind) => [
       ]).toEqual([401, 403, 'gone']);
     });
 
-    if (kind === 'socket.io') {
-      it('takes a credential from the auth payload, which cannot stand in for other headers', async () => {
+    it.each(only('socket.io'))(
+      'takes a credential from the auth payload, which cannot stand in for other headers',
+      async () => {
         @WebSocketGateway()
         class Root {}
         const proxy = {
@@ -392,18 +394,18 @@ describe.each(adapters.flatMap((adapter) => Object.keys(clients).map((kind) => [
         expect(
           await Promise.all(payloads.map(async (auth) => (await connect('', {}, auth)).refused)),
         ).toEqual([undefined, undefined, undefined, 401, 401, 401]);
-      });
-    } else {
-      it("keeps the gateway's own verifyClient", async () => {
-        @WebSocketGateway({ path: '/feed', verifyClient: ({ req }) => req.headers['x-ok'] === '1' })
-        class Feed {}
-        const { connect } = await startWith([Feed]);
-        expect([
-          (await connect('/feed', member)).refused,
-          (await connect('/feed', { ...member, 'x-ok': '1' })).refused,
-        ]).toEqual([401, undefined]);
-      });
-    }
+      },
+    );
+
+    it.each(only('ws'))("keeps the gateway's own verifyClient", async () => {
+      @WebSocketGateway({ path: '/feed', verifyClient: ({ req }) => req.headers['x-ok'] === '1' })
+      class Feed {}
+      const { connect } = await startWith([Feed]);
+      expect([
+        (await connect('/feed', member)).refused,
+        (await connect('/feed', { ...member, 'x-ok': '1' })).refused,
+      ]).toEqual([401, undefined]);
+    });
   },
 );
 

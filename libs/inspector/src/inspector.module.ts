@@ -45,8 +45,10 @@ export class InspectorModule {
     private readonly registry: Registry,
     private readonly events: PipelineEvents,
   ) {
-    const plan = (endpoint: DiscoveredEndpoint, boot: BootContext) =>
-      void (endpoint.name === NAME && this.checkIsClosed(endpoint, boot));
+    const plan = (endpoint: DiscoveredEndpoint, boot: BootContext) => {
+      if (endpoint.name === NAME) this.checkIsClosed(endpoint, boot);
+      return undefined;
+    };
     // Its name sorts after AccessModule, so the page's policy is known by the time of `plan`.
     registry.addFeature(
       { name: 'InspectorModule', setUp: (boot: BootContext) => this.setUp(boot), plan },

@@ -90,7 +90,7 @@ function describe(
   const responses = (operation.responses ??= {});
   const mayDeny = guests.some((answer) => answer !== true);
   const canChallenge = (access?.challenge ? [access.challenge] : schemes).some(
-    (scheme) => scheme.shape.challenge,
+    (scheme) => scheme.shape.challenge !== undefined,
   );
   const anyCaller = {
     id: '',

@@ -6,16 +6,16 @@ import { TaggedStore } from './tagged-store.js';
 
 describe('memoryStore', () => {
   for (const { name, run } of storeContract(memoryStore))
-    it(name, () => expect(run()).resolves.toBeUndefined());
+    it(`${name}`, () => expect(run()).resolves.toBeUndefined());
 
-  it('drops the entries used longest ago, and keeps no old value in place of one that is too large', () => {
+  it('drops the entries used longest ago, and keeps no old value in place of one that is too large', async () => {
     const store = memoryStore({ maxBytes: 25_000 });
     const kept = (...keys) => store.get(keys).map(Boolean);
-    for (const key of ['a', 'b']) store.set(key, Buffer.alloc(10_000));
-    store.get(['a']);
-    store.set('c', Buffer.alloc(10_000));
+    for (const key of ['a', 'b']) await store.set(key, Buffer.alloc(10_000));
+    await store.get(['a']);
+    await store.set('c', Buffer.alloc(10_000));
     expect(kept('a', 'b', 'c')).toEqual([true, false, true]);
-    store.set('a', Buffer.alloc(30_000));
+    await store.set('a', Buffer.alloc(30_000));
     expect(kept('a', 'c')).toEqual([false, true]);
   });
 });

@@ -1,4 +1,4 @@
-import { toMilliseconds, type Duration } from '../../core/src/index.js';
+import { noop, toMilliseconds, type Duration } from '../../core/src/index.js';
 import { failFast } from './fail-fast.js';
 import type { Store } from './store.js';
 
@@ -106,8 +106,8 @@ export function redisStore(client: RedisClient, options: RedisStoreOptions = {})
       const values = await Promise.all(batches.map((batch) => redis.mget(batch)));
       return values.flat().map((value) => value ?? undefined);
     },
-    set: async (key, value, ttl) => void (await redis.set(prefix + key, value, ttl)),
-    delete: async (key) => void (await redis.del(prefix + key)),
+    set: (key, value, ttl) => redis.set(prefix + key, value, ttl).then(noop),
+    delete: (key) => redis.del(prefix + key).then(noop),
     async swap(key, expected, next, ttl) {
       const args = [...flagged(expected), ...flagged(next), ttl ? String(ttl) : ''];
       return Number(await redis.eval(SWAP, prefix + key, args)) === 1;

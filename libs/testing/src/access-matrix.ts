@@ -39,7 +39,8 @@ function policyOutcome(
   const { schemes, challenge, rule, resources } = access;
   const principal = principalOf(persona, schemes);
   const canChallenge =
-    (challenge ? [challenge] : schemes)?.some((scheme) => scheme.shape.challenge) ?? true;
+    (challenge ? [challenge] : schemes)?.some((scheme) => scheme.shape.challenge !== undefined) ??
+    true;
   // A guest may be identified by their address, and a selector may pass over the persona's scheme.
   const mayBeOther = principal
     ? !schemes && persona?.scheme !== undefined

@@ -1,4 +1,3 @@
-import { createRequire } from 'node:module';
 import { Inject, Injectable, Logger } from '@nestjs/common';
 import ipaddr from 'ipaddr.js';
 import {
@@ -22,10 +21,9 @@ const PROXY_HEADERS = [
 
 /** Loaded late, since Node can be built without it. */
 function isDebuggerOpen(): boolean {
-  const inspector = createRequire(import.meta.url)('node:inspector') as {
-    url(): string | undefined;
-  };
-  return inspector.url() !== undefined;
+  return (
+    process.features.inspector && process.getBuiltinModule('node:inspector').url() !== undefined
+  );
 }
 
 function isDirectAndLocal(exchange: ExchangeBase): boolean {

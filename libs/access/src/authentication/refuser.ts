@@ -158,7 +158,7 @@ function statusOf(exchange: ExchangeBase, parties: readonly Attempt[]): Refusal[
     if (result.kind === 'rejected' && (result.status === 400 || result.status === 403))
       return result.status;
   }
-  return parties.some(({ scheme }) => scheme.shape.challenge) ? 401 : 403;
+  return parties.some(({ scheme }) => scheme.shape.challenge !== undefined) ? 401 : 403;
 }
 
 async function redirectFor(

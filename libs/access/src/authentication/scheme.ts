@@ -95,7 +95,8 @@ export interface SchemeContext {
 export class SchemeFactory {
   /** @internal */
   readonly create: (context: SchemeContext) => Scheme;
-  declare private readonly brand: never;
+  /** Keeps the type from matching any object. */
+  declare protected readonly brand: never;
 
   /** @internal */
   constructor(create: (context: SchemeContext) => Scheme) {

@@ -28,7 +28,7 @@ export class Subject implements PolicyContext {
 export interface Rule {
   readonly description: string;
   /** `undefined` is a grant. It never throws: an error is a failure. */
-  evaluate(subject: Subject): Awaitable<Failure | undefined>;
+  readonly evaluate: (subject: Subject) => Awaitable<Failure | undefined>;
   /** What roles, scopes and claims alone say. `undefined` if it takes a check or a handler. */
   predict(principal: Principal | undefined): boolean | undefined;
   /** The scopes that every caller who passes has. */

@@ -58,7 +58,7 @@ export class Head {
 
 /** Calls `listener` just before the head of `response` is written, by whatever code. */
 export function beforeHead(response: ServerResponse, listener: (head: Head) => void): void {
-  const writeHead = response.writeHead as (
+  const writeHead = Reflect.get(response, 'writeHead') as (
     this: ServerResponse,
     ...args: HeadArguments
   ) => ServerResponse;

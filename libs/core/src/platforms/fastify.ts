@@ -91,7 +91,9 @@ function connectRequest(request: NativeRequest): object {
     Object.defineProperty(raw, name, {
       configurable: true,
       get: (): unknown => Reflect.get(request, name),
-      set: (value: unknown) => void Reflect.set(request, name, value),
+      set(value: unknown) {
+        Reflect.set(request, name, value);
+      },
     });
   }
   const header = (name: string) => raw.headers[name.toLowerCase()];

@@ -60,7 +60,10 @@ const POLICY_VIOLATION = 1008;
  * `handleConnection` nor a broadcast comes first. Returns why not, where that cannot be done.
  */
 export function gateServer(server: object, admit: Admit, view: HandshakeView): string | undefined {
-  if ('handleUpgrade' in server) return void gateWs(server as unknown as WsServer, admit, view);
+  if ('handleUpgrade' in server) {
+    gateWs(server as unknown as WsServer, admit, view);
+    return undefined;
+  }
   if (!('use' in server && 'emit' in server))
     return 'its WebSocket adapter is neither socket.io nor ws';
 
@@ -68,7 +71,8 @@ export function gateServer(server: object, admit: Admit, view: HandshakeView): s
   if ((namespace.server ?? namespace)._opts?.connectionStateRecovery?.skipMiddlewares) {
     return 'connectionStateRecovery lets a returning socket skip it (set skipMiddlewares: false)';
   }
-  return void gateIo(namespace, admit, view);
+  gateIo(namespace, admit, view);
+  return undefined;
 }
 
 function gateIo(namespace: IoNamespace, admit: Admit, view: HandshakeView): void {

@@ -78,15 +78,13 @@ function failureOf({ info, status }: Outcome & { kind: 'fail' }, exchange: Excha
   return rejected(reason, status === 400 || status === 403 ? status : undefined);
 }
 
+/** MongoDB's ids are objects. Any other object would give every user the id "[object Object]". */
+function objectIdOf(id: unknown): unknown {
+  return (id as { toHexString?(): string } | undefined)?.toHexString?.() ?? id;
+}
+
 const mapUser = identityMapper({
-  id: (user) => [
-    user.id,
-    user.sub,
-    user.userId,
-    (user._id as object | undefined)?.toString(),
-    user.username,
-    user.email,
-  ],
+  id: (user) => [user.id, user.sub, user.userId, objectIdOf(user._id), user.username, user.email],
   name: (user) => [user.name, user.displayName, user.username],
   roles: (user) => [user.roles, user.role].flat(),
   scopes: (user) => [user.scopes, user.scope, user.scp].flat(),

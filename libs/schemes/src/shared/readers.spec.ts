@@ -170,12 +170,10 @@ describe('cookie readers', () => {
 
 it('keeps any text within the quotes of a challenge', () => {
   fc.assert(
-    fc.property(
-      noise,
-      (realm) =>
-        void expect(formatChallenge('Bearer', { realm })).toMatch(
-          /^Bearer realm="([ !#-[\]-~]|\\["\\])*"$/,
-        ),
-    ),
+    fc.property(noise, (realm) => {
+      expect(formatChallenge('Bearer', { realm })).toMatch(
+        /^Bearer realm="([ !#-[\]-~]|\\["\\])*"$/,
+      );
+    }),
   );
 });

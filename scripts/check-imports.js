@@ -1,0 +1,51 @@
+// Holds the libs to the import rules of docs/architecture.md.
+import { readdirSync, readFileSync } from 'node:fs';
+import { dirname, join, sep } from 'node:path';
+import ts from 'typescript';
+
+const BASE = ['core', 'store'];
+const MAY_IMPORT = {
+  core: [],
+  store: ['core'],
+  schemes: [...BASE, 'access'],
+  inspector: readdirSync('libs').filter((lib) => lib !== 'testing'),
+  testing: readdirSync('libs'),
+};
+const MAY_IMPORT_DEEPLY = 'libs/core/src/nest-internals.ts';
+
+function problemOf(file, specifier) {
+  if (file.startsWith('sample-app/')) {
+    const staysInside =
+      !specifier.startsWith('.') || join(dirname(file), specifier).startsWith('sample-app');
+    return staysInside ? undefined : 'the sample uses the package by its public name only';
+  }
+  if (/^@nestjs\/[^/]+\//.test(specifier) && file !== MAY_IMPORT_DEEPLY)
+    return `deep imports of Nest belong in ${MAY_IMPORT_DEEPLY}`;
+  if (specifier.startsWith('nest-gatehouse')) return 'a lib does not import the package';
+  if (!specifier.startsWith('.')) return undefined;
+
+  const own = file.split('/')[1];
+  const [root, lib, ...rest] = join(dirname(file), specifier).split(sep);
+  if (root === 'libs' && lib === own) return undefined;
+  if (root !== 'libs' || !(MAY_IMPORT[own] ?? BASE).includes(lib))
+    return `${own} may not import ${lib}`;
+  return rest.join('/') === 'src/index.js' ? undefined : `${lib} is imported through its index.ts`;
+}
+
+const files = ['libs', 'sample-app/src']
+  .flatMap((folder) =>
+    readdirSync(folder, { recursive: true }).map(
+      (name) => `${folder}/${String(name).replaceAll(sep, '/')}`,
+    ),
+  )
+  .filter((file) => file.endsWith('.ts') && !file.endsWith('.spec.ts'));
+
+for (const file of files) {
+  for (const { fileName } of ts.preProcessFile(readFileSync(file, 'utf8')).importedFiles) {
+    const problem = problemOf(file, fileName);
+    if (!problem) continue;
+    console.error(`${file} imports ${fileName}: ${problem}.`);
+    process.exitCode = 1;
+  }
+}
+console.log(`Checked the imports of ${files.length} files.`);

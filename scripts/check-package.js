@@ -1,0 +1,143 @@
+// Installs the package outside the checkout, as users do, and runs an app on it.
+import { execFileSync } from 'node:child_process';
+import {
+  cpSync,
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  readFileSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { pathToFileURL } from 'node:url';
+
+const manifest = JSON.parse(readFileSync('package.json', 'utf8'));
+const work = mkdtempSync(join(tmpdir(), 'gatehouse-package-'));
+
+function run(cwd, command, ...args) {
+  try {
+    return execFileSync(command, args, {
+      cwd,
+      encoding: 'utf8',
+      stdio: 'pipe',
+      timeout: 600_000,
+      env: { ...process.env, NODE_ENV: 'test' },
+    });
+  } catch (error) {
+    throw new Error(`${command} ${args.join(' ')} failed:\n${error.stdout}${error.stderr}`, {
+      cause: error,
+    });
+  }
+}
+
+const nest = (major, ...more) =>
+  ['common', 'core', 'platform-express', ...more].map((name) => `@nestjs/${name}@${major}`);
+
+function install(name, type, packages) {
+  const folder = join(work, name);
+  mkdirSync(folder);
+  cpSync('test/consumer', folder, { recursive: true });
+  writeFileSync(join(folder, 'package.json'), JSON.stringify({ name, private: true, type }));
+  run(
+    folder,
+    'npm',
+    'install',
+    '--no-audit',
+    '--no-fund',
+    'reflect-metadata',
+    'rxjs',
+    '@types/node@20',
+    ...packages,
+  );
+  return folder;
+}
+
+function compileAndRun(folder, app, ...args) {
+  writeFileSync(
+    join(folder, 'tsconfig.app.json'),
+    JSON.stringify({ extends: './tsconfig.json', include: [`${app}.ts`] }),
+  );
+  run(folder, 'npx', 'tsc', '-p', 'tsconfig.app.json');
+  console.log(
+    `${folder.slice(work.length + 1)}: ${run(folder, process.execPath, `out/${app}.js`, ...args).trim()}`,
+  );
+}
+
+function assertNoOptionalPeer(folder) {
+  const present = Object.keys(manifest.peerDependenciesMeta).filter((peer) =>
+    existsSync(join(folder, 'node_modules', peer)),
+  );
+  if (present.length > 0) throw new Error(`Optional peers were installed: ${present.join(', ')}`);
+}
+
+/** A repository of what is in the work tree now, committed or not. */
+function snapshotRepository() {
+  const folder = join(work, 'repository');
+  const files = run('.', 'git', 'ls-files', '--cached', '--others', '--exclude-standard')
+    .trim()
+    .split('\n');
+  for (const file of files.filter(existsSync)) cpSync(file, join(folder, file));
+  run(folder, 'git', 'init', '--quiet');
+  run(folder, 'git', 'add', '.');
+  run(
+    folder,
+    'git',
+    '-c',
+    'user.name=check',
+    '-c',
+    'user.email=check@example.invalid',
+    'commit',
+    '--quiet',
+    '-m',
+    'Snapshot',
+  );
+  return `git+${pathToFileURL(folder).href}`;
+}
+
+try {
+  run('.', 'npm', 'pack', '--pack-destination', work);
+  const tarball = join(work, `${manifest.name}-${manifest.version}.tgz`);
+  run('.', 'npx', 'publint', '--strict', tarball);
+  // The package is ESM alone. CommonJS loads it with require(esm), which the app below proves.
+  run('.', 'npx', 'attw', tarball, '--ignore-rules', 'cjs-resolves-to-esm');
+  console.log('publint and attw pass.');
+
+  for (const folder of [
+    install('nest-12-esm', 'module', [tarball, ...nest(12), 'typescript@6.0']),
+    install('nest-11-commonjs', 'commonjs', [tarball, ...nest(11), 'typescript@5.9']),
+    install('from-git', 'module', [snapshotRepository(), ...nest(12), 'typescript@6.0']),
+  ]) {
+    assertNoOptionalPeer(folder);
+    compileAndRun(folder, 'app');
+  }
+
+  const extras = [
+    'platform-fastify',
+    'platform-socket.io',
+    'websockets',
+    'microservices',
+    'testing',
+  ];
+  const full = install('nest-11-full', 'commonjs', [
+    tarball,
+    ...nest(11, ...extras),
+    'typescript@5.9',
+    'socket.io-client',
+    'jest@30',
+    'ts-jest@29',
+    '@types/jest@30',
+  ]);
+  compileAndRun(full, 'transports');
+
+  // The settings are taken from the manual, so that what it says is what is tried.
+  writeFileSync(
+    join(full, 'jest.config.js'),
+    /```js\n(\/\/ jest\.config\.js[^]*?)```/.exec(readFileSync('docs/testing.md', 'utf8'))[1],
+  );
+  run(full, 'npx', 'jest');
+  console.log('nest-11-full: Jest runs with the settings of docs/testing.md.');
+} finally {
+  rmSync(work, { recursive: true, force: true });
+}

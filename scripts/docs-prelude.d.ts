@@ -1,0 +1,36 @@
+// What the docs' examples take for granted that the reader's own app has.
+declare global {
+  interface Mission {
+    id: string;
+    owner: string;
+    isPublic: boolean;
+  }
+  class MissionsService {
+    find(id: string): Promise<Mission | null>;
+    list(): Promise<Mission[]>;
+  }
+  class UsersService {
+    verify(name: string, password: string): Promise<import('nest-gatehouse').Identity | null>;
+    rolesOf(id: string): Promise<string[]>;
+    isSuspended(id: string): Promise<boolean>;
+  }
+  class AuditMiddleware {
+    handle(exchange: import('nest-gatehouse').Exchange, next: () => Promise<void>): Promise<void>;
+  }
+  class AppModule {}
+  class HealthController {}
+  class MissionsController {}
+
+  const app: import('@nestjs/common').INestApplication;
+  const users: UsersService;
+  const mission: Mission;
+  const canRead: import('nest-gatehouse').Policy<Mission>;
+  const issuer: string, audience: string, secret: string, url: string;
+  const rateLimit: typeof import('express-rate-limit').rateLimit;
+  const helmet: typeof import('helmet').default;
+  const expect: typeof import('vitest').expect;
+  const it: typeof import('vitest').it;
+  function myStore(): import('nest-gatehouse').Store;
+}
+
+export {};

@@ -1,0 +1,16 @@
+import { Test } from '@nestjs/testing';
+import { callAs } from 'nest-gatehouse/testing';
+import { checkHttp } from './check-http';
+import { ThingsModule } from './things';
+
+it('runs under Jest', async () => {
+  const app = (
+    await Test.createTestingModule({ imports: [ThingsModule] }).compile()
+  ).createNestApplication();
+  await checkHttp(app);
+  const response = await fetch(`${await app.getUrl()}/things`, {
+    headers: callAs(app, { id: 'ann', roles: ['admin'] }),
+  });
+  expect(await response.json()).toMatchObject({ caller: 'ann' });
+  await app.close();
+});
