@@ -1,4 +1,5 @@
-import { Controller, Get } from '@nestjs/common';
+import { Controller, Get, Inject, Injectable } from '@nestjs/common';
+import { REQUEST } from '@nestjs/core';
 import { Access, allOf, Authorize, memoryStore, policy, RequestContext } from 'nest-gatehouse';
 import { describe, expect, it, vi } from 'vitest';
 import { adapters, advance, gate, start, times } from '../support/app.js';
@@ -124,6 +125,43 @@ describe.each(adapters)('cached decisions on %s', (adapter) => {
     }
     const { status } = await startWith({}, [Things]);
     expect([await status('/?ok', member), await status('/', member)]).toEqual([200, 403]);
+  });
+
+  it('are not kept when a check is request-scoped', async () => {
+    @Injectable()
+    class ByQuery {
+      constructor(@Inject(REQUEST) readonly request) {}
+      check() {
+        return 'ok' in this.request.query;
+      }
+    }
+    @Controller()
+    class Things {
+      @Get() @Authorize(policy().check('query', ByQuery).cacheFor('5m')) show() {}
+    }
+    const { status } = await startWith({}, [Things]);
+    expect([await status('/?ok', member), await status('/', member)]).toEqual([200, 403]);
+  });
+
+  it("go by all of a resource's fields, whatever its toJSON shows", async () => {
+    class Doc {
+      id = 1;
+      constructor(
+        readonly owner,
+        readonly due = new Date(0),
+      ) {}
+      toJSON() {
+        return {};
+      }
+    }
+    const check = vi.fn(({ resource }) => resource.owner === 'a' && resource.due.getTime() === 0);
+    const owns = policy().check('owner', check).cacheFor('5m');
+    const { allows } = await startWith();
+
+    const answers = [];
+    for (const doc of [new Doc('a'), new Doc('b'), new Doc('a', new Date(1)), new Doc('a')])
+      answers.push(await allows('a', owns, doc));
+    expect([answers, check.mock.calls.length]).toEqual([[true, false, false, true], 3]);
   });
 
   it('are shared between instances by name, and worked out afresh when the store is down', async () => {

@@ -71,6 +71,8 @@ describe.each(adapters)('the dev bypass on %s', (adapter) => {
       { 'sec-fetch-site': 'cross-site' },
       { 'x-peer': '192.0.2.1' },
       { 'x-peer': 'junk' },
+      { host: 'localhost.evil.test' },
+      { origin: 'https://evil.test' },
     ]) {
       expect([await local.status('/me', headers), await remote.status('/me', headers)]).toEqual([
         401, 200,

@@ -1,4 +1,7 @@
 import { Controller, Get, Post } from '@nestjs/common';
+import { NestFactory } from '@nestjs/core';
+import { ExpressAdapter } from '@nestjs/platform-express';
+import { clientOf } from '../support/http.js';
 import { DocumentBuilder, SwaggerModule } from '@nestjs/swagger';
 import {
   AccessModule,
@@ -9,11 +12,23 @@ import {
   ReadinessModule,
   RequireReady,
 } from 'nest-gatehouse';
-import { describe, expect, it } from 'vitest';
+import { describe, expect, it, onTestFinished } from 'vitest';
 import { adapters, start } from '../support/app.js';
 import { admin, bearer, member, withBearer } from '../support/tokens.js';
 
 const withRoles = (...roles) => bearer({ roles });
+
+it('protects a path that was on the Express instance before Nest was', async () => {
+  const adapter = new ExpressAdapter();
+  adapter.get('/dash', (_request, response) => response.end());
+  const app = await NestFactory.create(withBearer(), adapter, { logger: false });
+  onTestFinished(() => app.close());
+  protectPaths(app, '/dash');
+  await app.listen(0, '127.0.0.1');
+
+  const { status } = clientOf(await app.getUrl());
+  expect([await status('/dash'), await status('/dash', member)]).toEqual([401, 200]);
+});
 
 describe.each(adapters)('access marks on %s', (adapter) => {
   const statuses = async (controller, options = {}) => {
@@ -135,6 +150,20 @@ describe.each(adapters)('access marks on %s', (adapter) => {
     expect([await at('/open', {}, member), await at('/shut', {})]).toEqual([[401, 200], [200]]);
   });
 
+  it('does not pass @AllowAnonymous on to an override', async () => {
+    class Base {
+      @Get('kept') @AllowAnonymous() kept() {}
+      @Get() @AllowAnonymous() list() {}
+    }
+    @Controller()
+    @Authorize({ roles: 'admin' })
+    class Admin extends Base {
+      @Get() list() {}
+    }
+    const at = await statuses(Admin);
+    expect([await at('/', {}, member), await at('/kept', {})]).toEqual([[401, 403], [200]]);
+  });
+
   it('has a default policy for a bare mark, and a fallback for no mark', async () => {
     @Controller()
     class Things {
@@ -254,6 +283,9 @@ describe.each(adapters)('access marks on %s', (adapter) => {
       'http://h/docs-json',
       '/docs;a',
       '/docs#a',
+      '//a@b/docs-json#',
+      '/x/../queue/a#/../..',
+      '//a/docs',
       '/docs%2fx',
       '/queue.x',
     ]) {

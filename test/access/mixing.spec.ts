@@ -1,4 +1,12 @@
-import { Controller, Get, Inject, Injectable, NotFoundException, Scope } from '@nestjs/common';
+import {
+  Controller,
+  Get,
+  Inject,
+  Injectable,
+  NotFoundException,
+  Scope,
+  UseGuards,
+} from '@nestjs/common';
 import { REQUEST } from '@nestjs/core';
 import {
   Access,
@@ -224,6 +232,10 @@ describe.each(adapters)('mixing schemes on %s', (adapter) => {
       @Get('in')
       @Authorize({ schemes: ['session', 'basic'], signIn: 'session', roles: 'crew' })
       enter() {}
+      @Get('blocked')
+      @Authorize({ schemes: 'basic', signIn: 'session' })
+      @UseGuards({ canActivate: () => false })
+      blocked() {}
       @Get('out') out() {
         return this.access.signOut('session');
       }
@@ -243,6 +255,7 @@ describe.each(adapters)('mixing schemes on %s', (adapter) => {
 
     jar.keep(await get('/in', basic('ann:no')));
     jar.keep(await get('/in', basic('bob:pw')));
+    jar.keep(await get('/blocked', basic('ann:pw')));
     expect(jar.cookies.size).toBe(0);
     jar.keep(await get('/in', basic('ann:pw')));
     expect((await get('/in', jar.headers)).headers['set-cookie']).toBeUndefined();

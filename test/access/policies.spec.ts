@@ -191,11 +191,20 @@ describe.each(adapters)('policies on %s', (adapter) => {
       @Get('slow') @Authorize(policy().check('owner', () => gate().opened)) slow() {
         handler();
       }
+      @Get('stuck/:id') @RequireResource(() => gate().opened) stuck() {
+        handler();
+      }
+      @Get('false/:id') @RequireResource(() => false) no() {
+        handler();
+      }
       @Get('loader/:id') @RequireResource(fail, { policy: isOwner }) loader() {
         handler();
       }
     }
     const { get, status } = await startWith(Docs, { timeout: 200 });
+    expect([await status('/stuck/a', member), await status('/false/a', member)]).toEqual([
+      503, 404,
+    ]);
 
     expect(await get('/check/open', member)).toMatchObject({
       status: 503,

@@ -1,4 +1,6 @@
+import { concatMap, retry, throwError, timeout } from 'rxjs';
 import {
+  UseInterceptors,
   BadRequestException,
   Controller,
   Get,
@@ -16,6 +18,8 @@ import {
   OutputCache,
   OutputCacheModule,
   OutputCacheService,
+  RequireResource,
+  Resource,
   TelemetryModule,
 } from 'nest-gatehouse';
 import { describe, expect, it, vi } from 'vitest';
@@ -179,6 +183,76 @@ describe.each(adapters)('runs and evictions on %s', (adapter) => {
     expect(await read()).toBe('6,5,7');
   });
 
+  it('does not store a resource that was loaded before an eviction', async () => {
+    const [loaded, resume] = [gate(), gate()];
+    const load = vi.fn(() => 'new').mockImplementationOnce(() => (loaded.open(), resume.opened));
+    @Controller()
+    class Things {
+      @Get(':id') @RequireResource(load) @OutputCache({ tags: ['thing:{id}'] }) show(
+        @Resource() thing,
+      ) {
+        return thing;
+      }
+    }
+    const { app, get } = await start(adapter, {
+      imports: [OutputCacheModule.forRoot(), withBearer({ fallback: 'anonymous' })],
+      controllers: [Things],
+    });
+
+    const before = get('/007');
+    await loaded.opened;
+    await app.get(OutputCacheService).evict('Thing:7');
+    resume.open('old');
+    expect([
+      (await before).text,
+      (await get('/007')).text,
+      (await get('/007')).headers.age,
+    ]).toEqual(['old', 'new', expect.any(String)]);
+  });
+
+  it.each(['commits', 'times out', 'retries'])(
+    'evicts what was read before a write landed, under an interceptor that %s',
+    async (how) => {
+      const [waiting, land] = [gate(), gate()];
+      let value = 'old';
+      const write = async () => (waiting.open(), await land.opened, (value = 'new'));
+      const handler = vi.fn(how === 'commits' ? () => {} : write);
+      if (how === 'retries') handler.mockRejectedValueOnce(new Error('conflict'));
+      const operator = {
+        commits: concatMap(write),
+        'times out': timeout({
+          first: 10,
+          with: () => throwError(() => new BadRequestException()),
+        }),
+        retries: retry(1),
+      }[how];
+      @Controller('read')
+      class Reads {
+        @Get() @OutputCache({ tags: ['t'] }) show() {
+          return value;
+        }
+      }
+      @Controller()
+      @UseInterceptors({ intercept: (_context, next) => next.handle().pipe(operator) })
+      class Writes {
+        @Post() @EvictOutputCache('t') change() {
+          return handler();
+        }
+      }
+      const { get, post } = await start(adapter, {
+        imports: [OutputCacheModule.forRoot()],
+        controllers: [Reads, Writes],
+      });
+
+      const writing = post('/');
+      await (how === 'times out' ? writing : waiting.opened);
+      expect((await get('/read')).text).toBe('old');
+      land.open();
+      await writing;
+      expect((await get('/read')).text).toBe('new');
+    },
+  );
+
   it('serves a stale entry at once, while one run refreshes it as the same caller', async () => {
     const { get, text, handler, hold, records } = await startWith({ staleWhileRevalidate: '1m' });
     advance(0);
@@ -214,7 +288,7 @@ describe.each(adapters)('runs and evictions on %s', (adapter) => {
 
     handler
       .mockRejectedValueOnce(new Error('database down'))
-      .mockRejectedValueOnce(new BadRequestException());
+      .mockRejectedValueOnce({ statusCode: 400, message: 'Not an HttpException' });
     expect(await get('/')).toMatchObject({
       status: 200,
       text: 'run 1',
@@ -222,7 +296,7 @@ describe.each(adapters)('runs and evictions on %s', (adapter) => {
     });
     expect([await status('/'), logs.errors()]).toEqual([
       400,
-      [expect.stringContaining('database down')],
+      expect.arrayContaining([expect.stringContaining('database down')]),
     ]);
 
     const held = hold();

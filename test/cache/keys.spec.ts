@@ -170,6 +170,66 @@ describe.each(adapters)('whose entry it is on %s', (adapter) => {
     });
   });
 
+  it('keeps apart the users that one signed-in service calls for', async () => {
+    const count = counter();
+    @Controller()
+    @OutputCache()
+    class Things {
+      @Get() show() {
+        return count();
+      }
+      @Get('guarded') @UseGuards({ canActivate: () => true }) guarded() {
+        return count();
+      }
+    }
+    const { texts } = await startWith([Things], {
+      access: [
+        AccessModule.forRoot({ schemes: { key: apiKey({ keys: [{ key: 'k', id: 'service' }] }) } }),
+      ],
+    });
+    const calls = (path, name) =>
+      ['a', 'b', 'a'].map((value) => [path, { 'x-api-key': 'k', [name]: value }]);
+
+    expect(await texts(...calls('/', 'authorization'), ...calls('/', 'x-forwarded-user'))).toBe(
+      '1 2 1 3 4 3',
+    );
+    expect(await texts(...calls('/', 'cookie'), ...calls('/guarded', 'cookie'))).toBe(
+      '5 5 5 6 7 6',
+    );
+  });
+
+  it('goes by the request as the handler got it: rewritten, with no body, and not as it left it', async () => {
+    const count = counter();
+    @Controller()
+    class Things {
+      @Get(':site/home') @OutputCache() home() {
+        return count();
+      }
+      @Get('list') @OutputCache({ varyBy: { query: ['status'], headers: ['x-a'] } }) list(
+        @Req() request,
+      ) {
+        delete request.query.status;
+        delete request.headers['x-a'];
+        return count();
+      }
+    }
+    const rewrite = (app) =>
+      app.use((request, _response, next) => {
+        if (request.headers['x-site']) request.url = `/${request.headers['x-site']}/home`;
+        next();
+      });
+    const { texts, send } = await startWith([Things], { configure: rewrite });
+
+    expect(await texts('/list?status=draft', ['/list', { 'x-a': '1' }], '/list')).toBe('1 2 3');
+    expect((await send('GET', '/list', { 'content-length': '7' }, { q: 1 })).text).toBe('4');
+    // Fastify has chosen the route before middleware runs.
+    const sites = ['a', 'b'].map((site) => [
+      adapter === 'fastify' ? `/${site}/home` : '/home',
+      { 'x-site': site },
+    ]);
+    expect(await texts(...sites)).toBe('5 6');
+  });
+
   it('keeps hosts, paths, queries and versions apart, and request text out of store keys', async () => {
     const count = counter();
     const versioned = (version) => {

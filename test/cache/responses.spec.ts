@@ -30,8 +30,8 @@ import {
   TelemetryModule,
   UseMiddleware,
 } from 'nest-gatehouse';
-import { map, of, Subject, tap } from 'rxjs';
-import { describe, expect, it } from 'vitest';
+import { catchError, map, of, Subject, tap, timeout } from 'rxjs';
+import { describe, expect, it, vi } from 'vitest';
 import { adapters, advance, start } from '../support/app.js';
 import { member, withBearer } from '../support/tokens.js';
 
@@ -213,6 +213,93 @@ describe.each(adapters)('cached responses on %s', (adapter) => {
       await status('/', { 'x-veto': '1' }),
       logs.errors(),
     ]).toEqual([403, 403, []]);
+  });
+
+  it("gives the app's interceptors the handler's value on a hit", async () => {
+    const seen = [];
+    const envelope = {
+      intercept: (_context, next) =>
+        next.handle().pipe(
+          map((data) => ({ count: data.items.length, data })),
+          tap((it) => seen.push(it)),
+        ),
+    };
+    @Controller()
+    @UseInterceptors(envelope)
+    class Things {
+      @Get() @OutputCache() list() {
+        return { items: [seen.length] };
+      }
+    }
+    const { get } = await startWith(Things);
+
+    const expected = { count: 1, data: { items: [0] } };
+    expect([(await get('/')).body, (await get('/')).body, seen]).toEqual([
+      expected,
+      expected,
+      [expected, expected],
+    ]);
+  });
+
+  it.each([
+    ['fails', () => Promise.reject(new Error('boom'))],
+    ['is slow', () => new Promise(() => {})],
+  ])("does not store an interceptor's fallback when the handler %s", async (_, first) => {
+    const handler = vi.fn(() => 'real').mockImplementationOnce(first);
+    const fallback = {
+      intercept: (_context, next) =>
+        next.handle().pipe(
+          timeout(handler.mock.calls.length ? 9000 : 50),
+          catchError(() => of('fallback')),
+        ),
+    };
+    @Controller()
+    @UseInterceptors(fallback)
+    class Things {
+      @Get() @OutputCache() show() {
+        return handler();
+      }
+    }
+    const { get } = await startWith(Things);
+    expect([(await get('/')).text, (await get('/')).text]).toEqual(['fallback', 'real']);
+  });
+
+  it("keeps a header that the handler removed away, and another cache's status and age", async () => {
+    @Controller()
+    class Things {
+      @Get() @OutputCache() show(@Res({ passthrough: true }) response) {
+        response
+          .header('cache-status', 'Origin; hit')
+          .header('age', '50')
+          .removeHeader('x-frame-options');
+        return { a: 1 };
+      }
+    }
+    const configure = (app) => {
+      app.use(
+        (_request, response, next) => (response.setHeader('x-frame-options', 'DENY'), next()),
+      );
+      if (adapter === 'fastify')
+        app
+          .getHttpAdapter()
+          .getInstance()
+          .addHook('onSend', async (_request, _reply, payload) => `[${payload}]`);
+    };
+    const { get } = await startWith(Things, {}, { configure });
+    advance(0);
+
+    const miss = await get('/');
+    advance(2000);
+    const hit = await get('/');
+    expect([miss.headers['cache-status'], hit.text, hit.headers['x-frame-options']]).toEqual([
+      'Origin; hit, gatehouse; fwd=uri-miss; stored',
+      miss.text,
+      undefined,
+    ]);
+    expect(hit.headers).toMatchObject({
+      age: '52',
+      'cache-status': 'Origin; hit, gatehouse; hit; ttl=58',
+    });
   });
 
   it('stores the plain body under compression middleware', async () => {
@@ -457,6 +544,8 @@ describe.each(adapters)('cached responses on %s', (adapter) => {
     const header = async (path, headers = {}, method = 'GET') =>
       (await send(method, path, headers)).headers['cache-control'];
 
+    expect(await header('/default', { authorization: 'Other a' })).toBe('private, no-cache');
+    expect((await send('GET', '/unsaid')).headers.vary).toBe('authorization, cookie');
     expect(await header('/marked', member)).toBe('public, max-age=10, stale-while-revalidate=60');
     expect([
       await header('/marked?fail=1'),

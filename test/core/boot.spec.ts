@@ -61,6 +61,7 @@ describe('a wrong set-up stops the boot', () => {
     );
   });
 
+  const wrap = (target, name) => void (target[name] = () => {});
   class Unhandled {}
   @Injectable()
   class Needy {
@@ -75,6 +76,11 @@ describe('a wrong set-up stops the boot', () => {
     ['schemes that are undefined', [Authorize({ schemes: undefined })], 'INVALID_OPTION'],
     ['signing in to a bearer scheme', [Authorize({ signIn: 'bearer' })], 'INVALID_OPTION'],
     ['a misspelt option', [Authorize({ role: 'admin' })], 'INVALID_OPTION'],
+    [
+      'a mark that a wrapping decorator drops',
+      [Authorize({ roles: 'admin' }), wrap, Authorize(), Get()],
+      'LOST_MARK',
+    ],
     ['a policy that is undefined', [Authorize(undefined)], 'INVALID_OPTION'],
     ['a policy option that is undefined', [Authorize({ policy: undefined })], 'INVALID_OPTION'],
     ['no roles', [Authorize({ roles: [] })], 'INVALID_OPTION'],

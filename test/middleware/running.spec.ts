@@ -4,6 +4,7 @@ import {
   Controller,
   Get,
   Header,
+  HttpCode,
   Inject,
   Injectable,
   Module,
@@ -142,6 +143,9 @@ describe.each(adapters)('middleware on %s', (adapter) => {
         @Get('csv') @Header('content-type', 'text/csv') csv() {
           later();
         }
+        @Get('gone') @HttpCode(410) gone() {
+          later();
+        }
         @Get('res') res(@Res() _response) {
           later();
         }
@@ -166,10 +170,10 @@ describe.each(adapters)('middleware on %s', (adapter) => {
       ];
       const { get, logs } = await startWith(Things, { providers });
 
-      for (const path of ['/json', '/csv', '/res', '/view', '/away', '/sse']) {
+      for (const path of ['/json', '/csv', '/gone', '/res', '/view', '/away', '/sse']) {
         expect(await get(path), path).toMatchObject({ status: 429, body: { wait: 1 } });
       }
-      await expect.poll(() => completed.mock.calls.length).toBe(stage === 'default' ? 6 : 0);
+      await expect.poll(() => completed.mock.calls.length).toBe(stage === 'default' ? 7 : 0);
       expect([later.mock.calls, filtered.mock.calls, logs.errors()]).toEqual([[], [], []]);
     },
   );

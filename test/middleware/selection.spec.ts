@@ -162,10 +162,11 @@ describe.each(adapters)('which middleware runs on %s', (adapter) => {
       { middleware: note('if'), if: (exchange) => 'debug' in exchange.query },
       { middleware: note('robot'), if: FromRobot, stage: 'beforeAuth' },
     ];
-    const { get } = await start(adapter, {
+    const { get, logs } = await start(adapter, {
       imports: [EndpointMiddlewareModule.forRoot({ use }), Inner],
       controllers: [A],
     });
+    expect(logs.from('Gatehouse')).toEqual([expect.stringContaining('matches no endpoint')]);
 
     expect(await during(get('/a'))).toEqual([
       'metadata',

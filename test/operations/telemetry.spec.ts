@@ -75,7 +75,7 @@ describe.each(adapters)('telemetry on %s', (adapter) => {
       ['no/route', {}],
       ['broken', member],
     ])
-      await get('/api/things/' + path, headers);
+      await get(`/api/things/${path as string}`, headers);
     await post('/api/things', { 'content-type': 'application/json' }, '{');
     arrived = gate();
     const slow = get('/api/things/slow', member);
@@ -230,7 +230,13 @@ describe.each(adapters)('telemetry on %s', (adapter) => {
     });
     await post('/api/plain', headers, { notes: Array(500).fill('note') });
 
-    const [marked, plain, ...more] = logs.from('Bodies');
+    await post(
+      '/api/plain',
+      { ...headers, 'content-type': 'application/x-www-form-urlencoded' },
+      '{"password":"HIDE"}',
+    );
+
+    const [marked, plain, _form, ...more] = logs.from('Bodies');
     expect(JSON.parse(marked.request)).toEqual({
       ward: 3,
       relatives: [[{ birthDate: '[redacted]', nick: '[redacted]' }]],

@@ -227,11 +227,23 @@ describe.each(adapters)('readiness on %s', (adapter) => {
 
     const closing = close();
     await expect.poll(async () => (await get('/readyz')).body.status).toBe('draining');
-    expect([await status('/readyz'), await status('/livez')]).toEqual([503, 200]);
+    expect([await status('/readyz'), await status('/livez'), await status('/slow')]).toEqual([
+      503, 200, 503,
+    ]);
     done.open();
     expect(await slow).toMatchObject({ status: 200, headers: { connection: 'close' } });
     await closing;
     expect([order, signal.aborted]).toEqual([['handler', 'destroyed'], true]);
+  });
+
+  it('serves on for the delay, while the probe says 503', async () => {
+    const { status, close } = await startWith([], {
+      resources: ['catalog'],
+      drain: { delay: 1000 },
+    });
+    void close();
+    await expect.poll(() => status('/readyz')).toBe(503);
+    expect(await status('/free')).toBe(200);
   });
 
   it('cuts off a request that outlasts the drain', async () => {

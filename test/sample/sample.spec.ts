@@ -65,10 +65,11 @@ describe.each(adapters)('the sample app on %s', (adapter) => {
         };
         // Mission 1 is public. Mission 3 is not, and only the commander may see it.
         const [first, third] = [await real('1'), await real('3')];
+        const refusal = personas[name][0] && name !== 'station token' ? 403 : 401;
         const isOwner = name === 'commander session';
         const expected =
           outcomes[name] === 'depends on the request'
-            ? ['allowed', isOwner ? 'allowed' : expect.toBeOneOf([401, 403])]
+            ? ['allowed', isOwner ? 'allowed' : refusal]
             : [outcomes[name], outcomes[name]];
         expect([first, third], `${row} as ${name}`).toEqual(expected);
       }

@@ -121,6 +121,14 @@ describe.each(adapters)('openIdConnect on %s', (adapter) => {
     ).toBe(401);
   });
 
+  it('refuses a sign-in from which max_age was taken out', async () => {
+    const { begin, callbackFor, visit } = await startWith({ parameters: { max_age: '60' } });
+    expect((await visit(await callbackFor((await begin()).replace('max_age=', 'x=')))).status).toBe(
+      401,
+    );
+    expect((await visit(await callbackFor(await begin()))).status).toBe(302);
+  });
+
   it("refuses an ID token that the provider's keys did not sign", async () => {
     const { begin, callbackFor, visit } = await startWith(
       {},

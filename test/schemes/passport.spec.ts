@@ -106,7 +106,7 @@ describe.each(adapters)('passportScheme on %s', (adapter) => {
   });
 
   it('shows a strategy no cookie on a cross-site write', async () => {
-    const jwtFromRequest = (request) => request.headers.cookie?.slice('t='.length);
+    const jwtFromRequest = (request) => request.get('cookie')?.slice('t='.length);
     const strategy = new JwtStrategy({ ...jwtOptions, jwtFromRequest }, (payload, done) =>
       done(null, payload),
     );

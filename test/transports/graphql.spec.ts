@@ -247,6 +247,10 @@ describe('a resolver stops the boot', () => {
   class Entity {
     @ResolveReference() find() {}
   }
+  @Resolver('Query')
+  class Root {
+    @ResolveField('secret') secret() {}
+  }
   @Resolver()
   class Cached {
     @Query('thing') @OutputCache() thing() {}
@@ -256,6 +260,7 @@ describe('a resolver stops the boot', () => {
     [Secrets, 'UNGUARDED'],
     [Marked, 'UNGUARDED'],
     [Entity, 'UNGUARDED'],
+    [Root, 'UNGUARDED'],
     [Cached, 'WRONG_TRANSPORT'],
   ])('%o with %s', async (resolver, code) => {
     const error = await bootError({

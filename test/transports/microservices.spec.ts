@@ -14,6 +14,7 @@ import {
   Transport,
 } from '@nestjs/microservices';
 import {
+  Access,
   AllowAnonymous,
   Authorize,
   Caller,
@@ -62,7 +63,15 @@ describe.each(HOSTINGS)('gRPC in %s', (...hosting) => {
   async function startGrpc() {
     @Controller()
     class Service {
-      constructor(@Inject(RequestContext) readonly context) {}
+      constructor(
+        @Inject(RequestContext) readonly context,
+        @Inject(Access) readonly access,
+      ) {}
+
+      @GrpcMethod('Missions') async abort() {
+        await this.access.enforce(policy().role('admin'));
+        return { text: 'aborted' };
+      }
 
       @GrpcMethod('Missions') who(@Caller() caller) {
         return { text: `${caller.id} ${this.context.principal.id}` };
@@ -110,6 +119,10 @@ describe.each(HOSTINGS)('gRPC in %s', (...hosting) => {
       await call('launch', admin),
     ]).toEqual([Code.UNAUTHENTICATED, Code.PERMISSION_DENIED, 'launched']);
     expect([await call('who'), logs.errors()]).toEqual([Code.UNAUTHENTICATED, []]);
+    expect([await call('abort', member), await call('abort', admin)]).toEqual([
+      Code.PERMISSION_DENIED,
+      'aborted',
+    ]);
     await times(10, async (n) =>
       expect(await call('who', await bearer({ sub: `u${n}` }))).toBe(`u${n} u${n}`),
     );

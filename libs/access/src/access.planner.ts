@@ -12,6 +12,7 @@ import {
   type ExchangeBase,
   type Feature,
   type GuardStep,
+  type Step,
 } from '../../core/src/index.js';
 import { Authenticator } from './authentication/authenticator.js';
 import { DevBypass } from './authentication/dev-bypass.js';
@@ -94,7 +95,7 @@ export class AccessPlanner implements Feature {
     this.bypass.setUp(boot);
   }
 
-  plan(endpoint: DiscoveredEndpoint, boot: BootContext): GuardStep[] {
+  plan(endpoint: DiscoveredEndpoint, boot: BootContext): Step[] {
     const { anonymous, demands, settings } = readMarks(
       endpoint,
       this.isOpenedByOptions(endpoint),
@@ -119,7 +120,7 @@ export class AccessPlanner implements Feature {
     });
 
     const merge = settings.merge === true;
-    const steps: GuardStep[] = [
+    const steps: Step[] = [
       {
         stage: 'authenticate',
         name: schemes
@@ -207,7 +208,7 @@ export class AccessPlanner implements Feature {
     };
   }
 
-  private signInStep(name: string, endpoint: DiscoveredEndpoint, boot: BootContext): GuardStep {
+  private signInStep(name: string, endpoint: DiscoveredEndpoint, boot: BootContext): Step {
     this.schemes.find(name, boot, 'signIn');
     if (endpoint.transport !== 'http') {
       boot.problem(
@@ -216,17 +217,20 @@ export class AccessPlanner implements Feature {
         'Keep it to HTTP handlers.',
       );
     }
+    const signIn = async (exchange: ExchangeBase) => {
+      const identities = exchange.principal?.identities ?? [];
+      if (identities.length === 0 || identities.some((identity) => identity.scheme === name))
+        return;
+      // Without what `enrich` added: that is looked up afresh, and must not be frozen in a cookie.
+      await this.schemes.signIn(name, exchange, joinIdentities(identities));
+    };
+    const title = `sign in to ${name}`;
+    if (endpoint.kind === 'mount') return { stage: 'resource', name: title, run: signIn };
+    // After every guard, the app's too, so that a refused request signs nobody in.
     return {
-      // The last stage of the guard, so that a refused request signs nobody in.
-      stage: 'resource',
-      name: `sign in to ${name}`,
-      run: (exchange: ExchangeBase) => {
-        const identities = exchange.principal?.identities ?? [];
-        if (identities.length === 0 || identities.some((identity) => identity.scheme === name))
-          return undefined;
-        // Without what `enrich` added: that is looked up afresh, and must not be frozen in a cookie.
-        return this.schemes.signIn(name, exchange, joinIdentities(identities));
-      },
+      stage: 'middleware',
+      name: title,
+      run: (exchange: ExchangeBase, next) => signIn(exchange).then(next),
     };
   }
 }

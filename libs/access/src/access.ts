@@ -1,5 +1,6 @@
 import { Injectable, type INestApplication } from '@nestjs/common';
 import {
+  asRefusal,
   ContextStorage,
   listOf,
   Plans,
@@ -43,7 +44,7 @@ export class Access {
     if (!failure) return;
     const { origin, principal } = subject;
     const style = origin && this.planner.byEndpoint.get(origin.endpoint);
-    throw await this.refuser.exceptionFor(origin, !principal, style ?? {}, failure);
+    throw asRefusal(await this.refuser.exceptionFor(origin, !principal, style ?? {}, failure));
   }
 
   /** Starts a session, by setting a cookie on the current response. */

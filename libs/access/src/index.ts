@@ -35,6 +35,7 @@ export {
   type Verdict,
 } from './authorization/requirement.js';
 export { localUrl, withReturnUrl } from './browser.js';
+export { withoutSecret } from './safe-trace.js';
 export { CallerMemo } from './caller-memo.js';
 export {
   ALLOW_ANONYMOUS,

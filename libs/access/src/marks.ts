@@ -76,7 +76,12 @@ const resource = defineMark<ResourceMark>({
   name: '@RequireResource',
   module: MODULE,
 });
-const usesResource = defineMark<true>({ key: USES_RESOURCE, name: '@Resource', module: MODULE });
+const usesResource = defineMark<true>({
+  key: USES_RESOURCE,
+  name: '@Resource',
+  module: MODULE,
+  opens: true,
+});
 
 /**
  * Asks for a signed-in caller who passes a policy, given by name or by value. Every `@Authorize` on

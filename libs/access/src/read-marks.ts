@@ -43,7 +43,9 @@ export function readMarks(
   const opens = endpoint.marksByLevel(ALLOW_ANONYMOUS);
   const authorizes = endpoint.marksByLevel<AuthorizeMark | AuthorizeMark[]>(AUTHORIZE);
   endpoint.levels.forEach(({ keys, isMethod }, level) => {
-    if (allowsAnonymous(opens[level])) [anonymous, demands] = [true, []];
+    // An override is new code, and nothing on it would show that it is open.
+    const isOverridden = isMethod && level < endpoint.levels.length - 1;
+    if (allowsAnonymous(opens[level]) && !isOverridden) [anonymous, demands] = [true, []];
     if (!keys.includes(AUTHORIZE)) return;
     if (allowsAnonymous(opens[level])) {
       boot.problem(

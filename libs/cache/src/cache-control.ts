@@ -6,6 +6,7 @@ import {
   type HeaderValue,
   type HttpExchange,
 } from '../../core/src/index.js';
+import { hasUnreadCredential } from './credentials.js';
 import type { CacheControlOptions } from './options.js';
 
 const FLAGS = {
@@ -38,6 +39,10 @@ export function makePrivate(head: Head): void {
   if (present === undefined) return head.set('cache-control', 'private');
   const kept = headerItems(present).filter((item) => !/^(public$|private$|s-maxage=)/.test(item));
   if (!kept.includes('no-store')) head.set('cache-control', ['private', ...kept].join(', '));
+}
+
+export function addVary(head: Head, names: readonly string[]): void {
+  head.set('vary', [...new Set([...headerItems(head.get('vary')), ...names])].join(', '));
 }
 
 function format(options: CacheControlOptions, boot: BootContext): string {
@@ -73,8 +78,11 @@ export function cacheControlStep(
     if (isSet || head.status >= 400) return;
     head.set('cache-control', value);
     const setsCookie = exchange.cookies !== undefined || head.get('set-cookie') !== undefined;
-    if (setsCookie || (!isForAll && (exchange.principal || exchange.request.user)))
+    if (setsCookie || (!isForAll && (exchange.principal || hasUnreadCredential(exchange))))
       makePrivate(head);
+    // A browser would show a guest's page, or the last user's, to whoever signs in next.
+    if (!isForAll && options.maxAge && exchange.authentication)
+      addVary(head, ['authorization', 'cookie']);
   };
   return {
     stage: 'beforeAuth',

@@ -1,5 +1,5 @@
 import { Inject, Injectable, Logger, type OnModuleDestroy } from '@nestjs/common';
-import { HttpHost, messageOf, replay, traceOf, type HttpExchange } from '../../core/src/index.js';
+import { HttpHost, messageOf, replay, type HttpExchange } from '../../core/src/index.js';
 import { failFast, memoryStore, TaggedStore } from '../../store/src/index.js';
 import { decodeEntry, type Entry } from './entry.js';
 import { Flights } from './flights.js';
@@ -13,6 +13,8 @@ const WARN_EVERY = 30_000;
 export class CacheEngine implements OnModuleDestroy {
   readonly entries: TaggedStore<Entry>;
   readonly flights: Flights;
+  /** The tags' versions from before a request's resource was loaded. */
+  readonly earlyStamps = new WeakMap<HttpExchange, Buffer>();
   private readonly refreshing = new Set<string>();
   private readonly logger = new Logger('OutputCache');
   private warnedAt = -Infinity;
@@ -40,14 +42,6 @@ export class CacheEngine implements OnModuleDestroy {
     refreshing.add(key);
     void replay(exchange, this.http.server!, this.flights.timeout).then(() =>
       refreshing.delete(key),
-    );
-  }
-
-  /** The caller gets a stale entry, so no exception filter will log this. */
-  reportHidden(exchange: HttpExchange, error: unknown): void {
-    this.logger.error(
-      `${exchange.endpoint.name} failed, and a stale entry was served [${exchange.id}]`,
-      traceOf(error),
     );
   }
 

@@ -1,16 +1,17 @@
 import {
   andThen,
-  headerItems,
+  attempt,
   noop,
   type AroundStep,
   type Awaitable,
   type BootContext,
   type DiscoveredEndpoint,
   type ExchangeBase,
+  type GuardStep,
   type Head,
   type HttpExchange,
 } from '../../core/src/index.js';
-import { hasDirective, makePrivate } from './cache-control.js';
+import { addVary, hasDirective, makePrivate } from './cache-control.js';
 import type { CacheEngine } from './cache-engine.js';
 import { bypass, CachedRequest } from './cached-request.js';
 import type { CachedRoute } from './cached-route.js';
@@ -25,40 +26,71 @@ function applies(route: CachedRoute, exchange: HttpExchange, from = 0): Awaitabl
   );
 }
 
+const isRead = ({ method }: HttpExchange) => method === 'GET' || method === 'HEAD';
+
+/** Express parses the body of a GET, and a handler may answer by it. */
+function hasBody({ rawRequest: { headers } }: HttpExchange): boolean {
+  return headers['transfer-encoding'] !== undefined || (headers['content-length'] ?? '0') !== '0';
+}
+
 export function outputCacheStep(
   route: CachedRoute,
   engine: CacheEngine,
   implicit: boolean,
 ): AroundStep {
-  const tellProxies = (head: Head, exchange: HttpExchange) => {
-    if (route.declaredVary.length > 0)
-      head.set(
-        'vary',
-        [...new Set([...headerItems(head.get('vary')), ...route.declaredVary])].join(', '),
-      );
-    // A shared entry is still only for callers whom the guards let in, unless the app says otherwise.
-    const isPersonal = route.shared
-      ? exchange.principal !== undefined &&
-        !hasDirective(head.get('cache-control'), 'public', 's-maxage')
-      : exchange.principal !== undefined || route.ownerOf(exchange) === undefined;
-    if (isPersonal) makePrivate(head);
-  };
+  const tellVary = (head: Head) => addVary(head, route.declaredVary);
+  // A shared entry is still only for callers whom the guards let in, unless the app says otherwise.
+  const privateByDefault = (head: Head) =>
+    hasDirective(head.get('cache-control'), 'public', 's-maxage') || makePrivate(head);
 
   return {
     stage: 'cache',
     name: `output cache ${route.description}`,
     implicit,
     run(exchange: HttpExchange, next) {
-      if (exchange.method !== 'GET' && exchange.method !== 'HEAD') return next();
-      exchange.onHead(tellProxies);
+      if (!isRead(exchange)) return next();
       const owner = route.ownerOf(exchange);
+      if (route.declaredVary.length > 0) exchange.onHead(tellVary);
+      if (exchange.principal || owner === undefined)
+        exchange.onHead(route.shared ? privateByDefault : makePrivate);
+
       if (owner === undefined) return bypass(exchange, next, 'credential');
-      return andThen(applies(route, exchange), (yes) => {
-        if (!yes) return bypass(exchange, next, 'when');
-        return andThen(route.valueFor(exchange), (value) =>
-          new CachedRequest(engine, route, exchange, next, owner, value).run(),
-        );
-      });
+      if (hasBody(exchange)) return bypass(exchange, next, 'body');
+      const run = (value?: string) =>
+        new CachedRequest(
+          engine,
+          route,
+          exchange,
+          next,
+          route.subjectOf(exchange, owner, value),
+        ).run();
+      return andThen(applies(route, exchange), (yes) =>
+        yes ? andThen(route.varyValue?.(exchange, exchange), run) : bypass(exchange, next, 'when'),
+      );
+    },
+  };
+}
+
+/** A resource is loaded ahead of the cache, so an eviction from that moment on has to count. */
+export function earlyStampStep(
+  route: CachedRoute,
+  engine: CacheEngine,
+  implicit: boolean,
+): GuardStep {
+  return {
+    stage: 'authorize',
+    name: 'note the versions of the cache tags',
+    implicit,
+    isHousekeeping: true,
+    run(exchange: HttpExchange) {
+      if (!isRead(exchange)) return undefined;
+      const keep = (stamp: Buffer) => void engine.earlyStamps.set(exchange, stamp);
+      // Without the versions, an empty stamp makes whatever is stored unreadable.
+      return attempt(
+        () => engine.entries.currentStamp(route.tagKeys(exchange)),
+        keep,
+        () => keep(Buffer.of(0)),
+      );
     },
   };
 }
@@ -67,19 +99,26 @@ export function evictionStep(
   templates: readonly string[],
   endpoint: DiscoveredEndpoint,
   engine: CacheEngine,
+  hasInterceptors: boolean,
   boot: BootContext,
 ): AroundStep {
   const tags = compileTags(templates, endpoint, boot);
   return {
     stage: 'cache',
     name: `evict ${templates.join(', ')}`,
+    awaitsHandler: true,
     async run(exchange: ExchangeBase, next) {
+      const names = typeof tags === 'function' ? tags(exchange) : tags;
+      // The write has happened, so its caller is not told of a failure. That is logged and retried.
+      const evict = () => engine.entries.evict(names).catch(noop);
+
       await next();
       // With @Res(), the status is known only once the handler has sent it.
       if (endpoint.transport === 'http' && endpoint.writesResponse) await exchange.finished();
-      if (exchange.status >= 400) return;
-      // The write has happened, so its caller is not told of a failure. That is logged and retried.
-      await engine.entries.evict(typeof tags === 'function' ? tags(exchange) : tags).catch(noop);
+      if (exchange.status >= 400 && !exchange.abandoned) return;
+      await evict();
+      // An interceptor further out may commit the transaction only now.
+      if (hasInterceptors) void exchange.finished().then(evict);
     },
   };
 }

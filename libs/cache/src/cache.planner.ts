@@ -1,6 +1,7 @@
 import { Inject, Injectable } from '@nestjs/common';
 import {
   MAX_TIMER,
+  Plans,
   Registry,
   type BootContext,
   type DiscoveredEndpoint,
@@ -10,7 +11,7 @@ import {
 } from '../../core/src/index.js';
 import { cacheControlStep } from './cache-control.js';
 import { CacheEngine } from './cache-engine.js';
-import { evictionStep, outputCacheStep } from './cache-steps.js';
+import { earlyStampStep, evictionStep, outputCacheStep } from './cache-steps.js';
 import { CachedRoute, POLICY_KEYS } from './cached-route.js';
 import { CACHE_CONTROL, EVICT_OUTPUT_CACHE, OUTPUT_CACHE, type OutputCacheMark } from './marks.js';
 import {
@@ -32,6 +33,7 @@ export class CachePlanner implements Feature {
   constructor(
     @Inject(CACHE_OPTIONS) private readonly options: OutputCacheOptions,
     private readonly engine: CacheEngine,
+    private readonly plans: Plans,
     registry: Registry,
   ) {
     registry.addFeature(this, options);
@@ -56,15 +58,18 @@ export class CachePlanner implements Feature {
     this.engine.flights.timeout = Math.min(boot.duration(lockTimeout, 'lockTimeout'), MAX_TIMER);
   }
 
-  plan(endpoint: DiscoveredEndpoint, boot: BootContext): Step[] {
+  plan(endpoint: DiscoveredEndpoint, boot: BootContext, earlier: readonly Step[] = []): Step[] {
     if (endpoint.kind === 'mount' || endpoint.kind === 'connection') return [];
     const steps = [this.planEviction(endpoint, boot)];
     if (endpoint.transport === 'http') {
       const control = endpoint.nearestMark<CacheControlOptions>(CACHE_CONTROL);
-      steps.push(
-        control ? cacheControlStep(control.value, false, boot) : this.defaultControl,
-        this.planOutputCache(endpoint, control, boot),
-      );
+      steps.push(control ? cacheControlStep(control.value, false, boot) : this.defaultControl);
+
+      const route = this.routeOf(endpoint, control, boot);
+      const implicit = !endpoint.isMarked(OUTPUT_CACHE);
+      if (route) steps.push(outputCacheStep(route, this.engine, implicit));
+      if (route?.hasTags && earlier.some((step) => step.stage === 'resource'))
+        steps.push(earlyStampStep(route, this.engine, implicit));
     }
     return steps.filter((step) => step !== undefined);
   }
@@ -78,14 +83,20 @@ export class CachePlanner implements Feature {
         hasMethod(endpoint, 'GET', 'HEAD', 'OPTIONS', 'QUERY', 'SUBSCRIPTION', 'FIELD'))
     )
       return undefined;
-    return evictionStep(endpoint.marks<string>(EVICT_OUTPUT_CACHE), endpoint, this.engine, boot);
+    return evictionStep(
+      endpoint.marks<string>(EVICT_OUTPUT_CACHE),
+      endpoint,
+      this.engine,
+      this.plans.hasOuterInterceptors(endpoint),
+      boot,
+    );
   }
 
-  private planOutputCache(
+  private routeOf(
     endpoint: DiscoveredEndpoint,
     control: { value: CacheControlOptions; level: number } | undefined,
     boot: BootContext,
-  ): Step | undefined {
+  ): CachedRoute | undefined {
     const { basePolicy = {} } = this.options;
     const mark = endpoint.nearestMark<OutputCacheMark>(OUTPUT_CACHE);
     if (!mark && basePolicy.ttl === undefined) return undefined;
@@ -111,14 +122,12 @@ export class CachePlanner implements Feature {
     if (endpoint.isEventStream) return undefined;
 
     const layers = [basePolicy, ...(mark ? this.layersOf(mark.value, boot) : [])];
-    const route = new CachedRoute(
-      layers,
-      control?.value.private === true,
-      endpoint,
-      this.engine.entries,
-      boot,
-    );
-    return outputCacheStep(route, this.engine, !mark);
+    const surroundings = {
+      isPrivate: control?.value.private === true,
+      hasAppGuards: this.plans.appGuardsOf(endpoint).length > 0,
+      hasInterceptors: this.plans.hasOuterInterceptors(endpoint),
+    };
+    return new CachedRoute(layers, surroundings, endpoint, this.engine.entries, boot);
   }
 
   private layersOf(mark: OutputCacheMark, boot: BootContext): CachePolicy[] {

@@ -1,85 +1,86 @@
+import type { IncomingHttpHeaders } from 'node:http';
 import { setTimeout as sleep } from 'node:timers/promises';
 import {
   andThen,
   attempt,
   isReplay,
-  statusOf,
   type Awaitable,
   type HttpExchange,
 } from '../../core/src/index.js';
 import type { Lookup } from '../../store/src/index.js';
 import type { CacheEngine } from './cache-engine.js';
 import type { CachedRoute } from './cached-route.js';
-import { encodeEntry, type Entry } from './entry.js';
+import { encodeEntry, type Entry, type StoredHeader } from './entry.js';
 import type { Flight } from './flights.js';
+import { valueOf } from './hit-value.js';
 import { Recorder } from './recorder.js';
-import { serveEntry } from './serve-entry.js';
+import { cacheStatus, hitHeaders, serveEntry, substituteEntry } from './serve-entry.js';
 
 /** After this many runs that gave it nothing, a request stops waiting and runs the handler. */
 const MAX_WAITS = 2;
 const POLL_EVERY = 25;
+const COLLAPSED = 'fwd=uri-miss; collapsed';
 
 /** One request's way through the cache. */
 export class CachedRequest {
+  private readonly startedAt = performance.now();
+  private readonly tagKeys: readonly string[];
+  private headers: IncomingHttpHeaders;
   private key = '';
   private lookup!: Lookup<Entry>;
   private flight: Flight | undefined;
-  private readonly startedAt: number;
 
   constructor(
     private readonly engine: CacheEngine,
     private readonly route: CachedRoute,
     private readonly exchange: HttpExchange,
     private readonly next: () => Promise<void>,
-    private readonly owner: string,
-    private readonly value: string | undefined,
+    private readonly subject: string,
   ) {
-    this.startedAt = performance.now();
+    this.tagKeys = route.tagKeys(exchange);
+    this.headers = exchange.rawRequest.headers;
   }
 
   /** With the memory store, a hit makes no promise. */
   run(): Awaitable<void> {
     return attempt(
       () => this.read(),
-      () => (this.serveFresh('') || this.serveWhileRevalidating() ? undefined : this.miss()),
+      () => (this.serve(0, 'hit') || this.serveWhileRevalidating() ? undefined : this.miss()),
       (error) => this.stepAside(error),
     );
   }
 
   private read(): Awaitable<void> {
-    const { route, exchange } = this;
-    this.key = route.keyOf(exchange, this.owner, this.value);
+    this.key = this.route.keyOf(this.subject, this.headers);
     return andThen(
-      this.engine.entries.read(this.key, route.tagKeys(exchange)),
+      this.engine.entries.read(this.key, this.tagKeys),
       (lookup) => void (this.lookup = lookup),
     );
   }
 
-  /** Answers with the entry, if there is one that is no more than `grace` past its ttl. */
-  private serve(grace: number, how: string): boolean {
+  /** If there is an entry that is no more than `grace` past its ttl, gives the headers to send it with. */
+  private take(grace: number, how: string): StoredHeader[] | undefined {
     const { exchange, route } = this;
     const entry = this.lookup.value;
-    if (!entry || (entry.headOnly && exchange.method !== 'HEAD')) return false;
+    if (!entry || (entry.headOnly && exchange.method !== 'HEAD')) return undefined;
     const age = Math.max(0, Date.now() - entry.storedAt);
-    if (age >= route.ttl + grace) return false;
+    if (age >= route.ttl + grace) return undefined;
 
     exchange.cache = age < route.ttl ? 'hit' : 'stale';
-    serveEntry(
-      exchange,
-      entry,
-      age,
-      `gatehouse; ${how || 'hit'}; ttl=${Math.floor((route.ttl - age) / 1000)}`,
-    );
+    return hitHeaders(entry, age, `${how}; ttl=${Math.floor((route.ttl - age) / 1000)}`);
+  }
+
+  private serve(grace: number, how: string): boolean {
+    const headers = this.take(grace, how);
+    if (!headers) return false;
+    serveEntry(this.exchange, this.lookup.value!, headers);
+    if (this.route.surroundings.hasInterceptors) this.exchange.result = valueOf(this.lookup.value!);
     this.endSpan();
     return true;
   }
 
-  private serveFresh(how: string): boolean {
-    return this.serve(0, how);
-  }
-
   private serveWhileRevalidating(): boolean {
-    if (isReplay(this.exchange) || !this.serve(this.route.whileRevalidating, '')) return false;
+    if (isReplay(this.exchange) || !this.serve(this.route.whileRevalidating, 'hit')) return false;
     this.engine.refresh(this.key, this.exchange);
     return true;
   }
@@ -93,21 +94,20 @@ export class CachedRequest {
       this.flight?.end('unstorable');
       return this.stepAside(error);
     }
-    return this.fill(stamp);
+    return this.fill(this.engine.earlyStamps.get(this.exchange) ?? stamp);
   }
 
   /** Returns `true` if another request's run has answered this one, else when it is this one's turn. */
   private async awaitOthers(): Promise<boolean> {
     const { flights } = this.engine;
     const deadline = this.startedAt + flights.timeout;
-    const collapsed = 'fwd=uri-miss; collapsed';
 
     for (let waits = 0, other; (other = flights.get(this.key)); waits++) {
       if (waits === MAX_WAITS) return false;
       const outcome = await flights.wait(other, deadline);
       // From the store, not from the other request: it may have been evicted, or vary.
       await this.read();
-      if (this.serveFresh(collapsed)) return true;
+      if (this.serve(0, COLLAPSED)) return true;
       if (outcome === 'failed' && this.serve(this.route.ifError, 'fwd=stale; collapsed'))
         return true;
       if (outcome === 'unstorable') return false;
@@ -117,76 +117,66 @@ export class CachedRequest {
     for (let polls = 1; ; polls++) {
       const isLocked = await flight.lock();
       await this.read();
-      if (this.serveFresh(collapsed)) return true;
+      if (this.serve(0, COLLAPSED)) return true;
       if (isLocked || performance.now() >= deadline) return false;
       await sleep(Math.min(POLL_EVERY * polls, 200));
     }
   }
 
   private async fill(stamp: Buffer): Promise<void> {
-    const { exchange, route } = this;
-    const forward = this.lookup.value ? 'stale' : 'uri-miss';
+    const { exchange } = this;
+    const forward = this.lookup.value ? 'fwd=stale' : 'fwd=uri-miss';
+    this.headers = { ...this.headers };
     exchange.cache = 'miss';
     this.endSpan();
 
-    const recorder = new Recorder(
-      exchange,
-      route,
-      !route.shared && exchange.principal !== undefined,
-    );
+    // Ahead of the recorder, so that it runs after the recorder has seen the head.
     exchange.onHead((head) => {
-      if (exchange.cache === 'miss')
-        head.set(
-          'cache-status',
-          `gatehouse; fwd=${forward}${recorder.isStoring ? '; stored' : ''}`,
-        );
+      if (exchange.cache !== 'miss') return;
+      head.set(
+        'cache-status',
+        cacheStatus(head.get('cache-status'), recorder.isStoring ? `${forward}; stored` : forward),
+      );
     });
+    const recorder = new Recorder(exchange, this.route);
     void recorder.recorded.then((result) => this.store(result, stamp));
 
-    let status: number;
     try {
       await this.next();
       recorder.handlerReturned();
-      status = exchange.status;
     } catch (error) {
-      recorder.handlerFailed((status = statusOf(error)));
-      if (status >= 500 && (await this.serveAfterError(status)))
-        return this.engine.reportHidden(exchange, error);
+      recorder.hasThrown = true;
       throw error;
+    } finally {
+      if (recorder.hasThrown || exchange.status >= 500) await this.prepareStandIn(recorder);
+      // Once the caller has gone, Nest may send nothing, and the others must not wait for that.
+      const release = () => setImmediate(() => recorder.isStoring || this.flight?.end('failed'));
+      if (!exchange.plan!.answersDirectly) exchange.onFinished(release);
     }
-    if (status >= 500) {
-      recorder.handlerFailed(status);
-      await this.serveAfterError(status);
-    }
-    // Once the caller has gone, Nest may send nothing, and the others must not wait for that.
-    if (!exchange.plan!.answersDirectly)
-      exchange.onFinished(() =>
-        setImmediate(() => recorder.isStoring || this.flight?.end('failed')),
-      );
   }
 
-  private async serveAfterError(status: number): Promise<boolean> {
-    const { exchange, route } = this;
-    this.flight?.end('failed');
-    if (route.ifError === 0 || !this.lookup.value || exchange.rawResponse.headersSent) return false;
+  /** An exception filter may yet make a 403 or a 404 of the error, so the status that is sent decides. */
+  private async prepareStandIn(recorder: Recorder): Promise<void> {
+    if (this.route.ifError === 0 || !this.lookup.value) return;
     try {
       // It may have been evicted while the handler ran.
       await this.read();
     } catch {
-      return false;
+      return;
     }
-    if (!this.serve(route.ifError, `fwd=stale; fwd-status=${status}`)) return false;
-    exchange.rawResponse.statusCode = 200;
-    return true;
+    recorder.onServerError = (status) => {
+      const headers = this.take(this.route.ifError, `fwd=stale; fwd-status=${status}`);
+      return headers && substituteEntry(this.exchange, this.lookup.value!, headers);
+    };
   }
 
   private async store(result: Entry | 'failed' | 'unstorable', stamp: Buffer): Promise<void> {
-    const { engine, route, exchange } = this;
+    const { engine, route } = this;
     if (typeof result === 'string') return this.flight?.end(result);
     try {
       // The response's `Vary` may have added to the key.
       await engine.entries.write(
-        route.keyOf(exchange, this.owner, this.value),
+        route.keyOf(this.subject, this.headers),
         stamp,
         encodeEntry(result),
         route.lifetime,
@@ -216,6 +206,8 @@ export function bypass(
   detail: string,
 ): Promise<void> {
   exchange.cache = 'bypass';
-  exchange.setHeader('cache-status', `gatehouse; fwd=bypass; detail=${detail}`);
+  exchange.onHead((head) =>
+    head.set('cache-status', cacheStatus(head.get('cache-status'), `fwd=bypass; detail=${detail}`)),
+  );
   return next();
 }

@@ -1,8 +1,8 @@
+import type { IncomingHttpHeaders } from 'node:http';
 import {
   digest,
   fingerprintOf,
   isHttpToken,
-  type Awaitable,
   type BootContext,
   type BoundHook,
   type DiscoveredEndpoint,
@@ -10,6 +10,7 @@ import {
   type HttpExchange,
 } from '../../core/src/index.js';
 import type { TaggedStore } from '../../store/src/index.js';
+import { hasUnreadCredential, otherCredentials } from './credentials.js';
 import type { Entry } from './entry.js';
 import type { CachePolicy } from './options.js';
 import { compileTags } from './tags.js';
@@ -27,22 +28,14 @@ export const POLICY_KEYS = [
 ];
 
 const MAX_VARY = 16;
-const CREDENTIAL_HEADER =
-  /auth|cookie|token|key|secret|session|credential|signature|password|jwt|client-cert/;
 
-/** Whether something other than the schemes may have used the request to tell who is calling. */
-function hasUnreadCredential(exchange: HttpExchange): boolean {
-  if (exchange.request.user !== exchange.user && exchange.request.user) return true;
-  if (exchange.principal) return false;
-  if (
-    exchange.sentCredential ||
-    Reflect.get(exchange.rawRequest, 'user') ||
-    Reflect.get(exchange.rawRequest.socket, 'authorized')
-  )
-    return true;
-  for (const name in exchange.rawRequest.headers)
-    if (name !== ':authority' && CREDENTIAL_HEADER.test(name)) return true;
-  return false;
+/** What else is on the route. */
+export interface Surroundings {
+  /** Its `@CacheControl` says `private`. */
+  readonly isPrivate: boolean;
+  readonly hasAppGuards: boolean;
+  /** The app has global or class interceptors, which run on a hit too. */
+  readonly hasInterceptors: boolean;
 }
 
 /** How one endpoint is cached. */
@@ -54,19 +47,21 @@ export class CachedRoute {
   readonly statuses: readonly number[];
   readonly maxBodyBytes: number;
   readonly conditions: readonly BoundHook<[Exchange], boolean>[];
+  readonly varyValue: BoundHook<[Exchange], string | undefined> | undefined;
+  /** The headers of `varyBy`, which caches further on have to be told of too. */
+  readonly declaredVary: readonly string[];
+  readonly hasTags: boolean;
   readonly tagKeys: (exchange: Exchange) => readonly string[];
   readonly description: string;
   /** The request headers in the key: the policy's, and those that responses have named in `Vary`. */
   private vary: readonly string[];
   private readonly id: string;
   private readonly query: readonly string[] | undefined;
-  private readonly varyValue: BoundHook<[Exchange], string | undefined> | undefined;
 
-  /** Later policies override earlier ones, except that tags and conditions add up. */
+  /** Later policies override earlier ones, except that tags, headers and conditions add up. */
   constructor(
     layers: readonly CachePolicy[],
-    /** The route's `@CacheControl` says `private`. */
-    readonly isPrivate: boolean,
+    readonly surroundings: Surroundings,
     endpoint: DiscoveredEndpoint,
     entries: TaggedStore<Entry>,
     boot: BootContext,
@@ -103,15 +98,19 @@ export class CachedRoute {
     const headers = layers.flatMap((layer) => layer.varyBy?.headers ?? []);
     if (!headers.every(isHttpToken) || (this.query && !Array.isArray(this.query)))
       throw new TypeError('varyBy takes lists of names.');
-    this.vary = [...new Set(headers.map((name) => name.toLowerCase()))].toSorted();
-    this.declaredVary = this.vary;
+    this.vary = this.declaredVary = [
+      ...new Set(headers.map((name) => name.toLowerCase())),
+    ].toSorted();
     this.varyValue = varyBy.value && boot.hook(varyBy.value, 'vary');
 
     const templates = [...new Set(layers.flatMap((layer) => layer.tags ?? []))];
     const tags = compileTags(templates, endpoint, boot);
-    const fixed = typeof tags === 'function' ? undefined : entries.keysOf(tags);
+    let fixed: readonly string[] | undefined;
+    this.hasTags = templates.length > 0;
     this.tagKeys = (exchange) =>
-      fixed ?? entries.keysOf((tags as (exchange: Exchange) => string[])(exchange));
+      typeof tags === 'function'
+        ? entries.keysOf(tags(exchange))
+        : (fixed ??= entries.keysOf(tags));
     entries.expect(this.lifetime);
 
     // Two classes can have one name, and differ only in their version or host.
@@ -125,9 +124,6 @@ export class CachedRoute {
     ].join(' ');
   }
 
-  /** The headers of `varyBy`, which caches further on have to be told of too. */
-  readonly declaredVary: readonly string[];
-
   get lifetime(): number {
     return this.ttl + Math.max(this.whileRevalidating, this.ifError);
   }
@@ -136,30 +132,36 @@ export class CachedRoute {
   ownerOf(exchange: HttpExchange): string | undefined {
     if (this.shared) return 'all';
     if (hasUnreadCredential(exchange)) return undefined;
-    return exchange.principal ? fingerprintOf(exchange.principal) : 'guest';
+    if (!exchange.principal) return 'guest';
+    const fingerprint = fingerprintOf(exchange.principal);
+    return fingerprint && fingerprint + otherCredentials(exchange, this.surroundings.hasAppGuards);
   }
 
-  valueFor(exchange: Exchange): Awaitable<string | undefined> {
-    return this.varyValue?.(exchange, exchange);
-  }
-
-  keyOf(exchange: HttpExchange, owner: string, value: string | undefined): string {
-    const { query, vary } = this;
+  /** All of the key but the headers. It is read before the handler can change the request. */
+  subjectOf(exchange: HttpExchange, owner: string, value: string | undefined): string {
+    const { query } = this;
+    // Middleware may have rewritten the URL, and then both forms count.
+    const routed = exchange.rawRequest.url!;
     const target = query
-      ? [exchange.path, query.map((name) => exchange.query[name])]
-      : exchange.url;
-    const headers = vary.map((name) => [name, exchange.header(name)]);
+      ? [exchange.path, routed.split('?', 1)[0], query.map((name) => exchange.query[name])]
+      : [exchange.url, routed];
+    return JSON.stringify([
+      this.id,
+      owner,
+      exchange.secure,
+      exchange.host,
+      exchange.rawRequest.headers.host,
+      target,
+      value,
+    ]);
+  }
+
+  keyOf(subject: string, headers: IncomingHttpHeaders): string {
+    const { vary } = this;
     return digest(
-      JSON.stringify([
-        this.id,
-        owner,
-        exchange.secure,
-        exchange.host,
-        exchange.header('host'),
-        target,
-        headers,
-        value,
-      ]),
+      vary.length === 0
+        ? subject
+        : subject + JSON.stringify(vary.map((name) => [name, headers[name]])),
     );
   }
 

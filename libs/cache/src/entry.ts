@@ -12,7 +12,14 @@ export interface Entry {
   readonly content: readonly StoredHeader[];
   /** What else the handler set. */
   readonly headers: readonly StoredHeader[];
+  /** What was set ahead of the handler, and taken out by it. */
+  readonly removed?: readonly string[];
   readonly etag?: string;
+  /** The `Cache-Status` and the `Age`, in seconds, of a response that came from another cache. */
+  readonly upstream?: string | string[];
+  readonly initialAge?: number;
+  /** The property of a JSON body that holds the handler's value, if that was wrapped. */
+  readonly envelopeKey?: string;
   /** It came from a HEAD request, so it has no body and can answer no GET. */
   readonly headOnly?: boolean;
   readonly body: Buffer;

@@ -34,7 +34,7 @@ export function OutputCache(policy: OutputCacheMark = {}): Mark {
   return outputCache(policy);
 }
 
-/** Evicts entries by tag when the handler has succeeded, before its response is sent. */
+/** Evicts entries by tag when the handler has succeeded: before the response is sent or, with `@Res()`, just after. */
 export function EvictOutputCache(...tags: [string, ...string[]]): Mark {
   return evict(...tags);
 }

@@ -1,5 +1,6 @@
 import { Injectable } from '@nestjs/common';
 import { CacheEngine } from './cache-engine.js';
+import { canonicalTag } from './tags.js';
 
 /** Evicts cached responses from code. */
 @Injectable()
@@ -11,6 +12,6 @@ export class OutputCacheService {
    * If the store fails it rejects, and the eviction is retried until it succeeds.
    */
   evict(...tags: string[]): Promise<void> {
-    return this.engine.entries.evict(tags);
+    return this.engine.entries.evict(tags.map(canonicalTag));
   }
 }

@@ -10,36 +10,41 @@ import { hasDirective } from './cache-control.js';
 import type { CachedRoute } from './cached-route.js';
 import { BODY_HEADERS, conditionsOf, isNotModified, type Conditions } from './conditional.js';
 import type { Entry, StoredHeader } from './entry.js';
+import { envelopeKeyOf } from './hit-value.js';
 
 /** Nest and the adapters set these as they send, which is after the handler has returned. */
-const CONTENT = new Set([...BODY_HEADERS, 'etag', 'last-modified', 'location', 'vary']);
+const CONTENT = new Set([...BODY_HEADERS, 'last-modified', 'location', 'vary']);
 
-/** These belong to one connection or one request (RFC 9111, section 3.1). */
-const NEVER_STORED =
-  /^(connection|keep-alive|transfer-encoding|trailer|upgrade|proxy-.*|date|age|cache-status|server-timing|x-request-id|content-length)$/;
+/** These belong to one connection or one request (RFC 9111, section 3.1), or have a field of their own. */
+const NOT_COPIED =
+  /^(connection|keep-alive|transfer-encoding|trailer|upgrade|proxy-.*|date|server-timing|x-request-id|content-length|age|cache-status|etag)$/;
 
-const textOf = (value: OutgoingHttpHeaders[string]) =>
-  Array.isArray(value) ? value : value?.toString();
-const isSame = (a: OutgoingHttpHeaders[string], b: OutgoingHttpHeaders[string]) =>
-  listOf(a).join('\n') === listOf(b).join('\n');
+type Header = OutgoingHttpHeaders[string];
+type NoEntry = 'failed' | 'unstorable';
+
+const textOf = (value: Header) => (Array.isArray(value) ? value : value?.toString());
+const isSame = (a: Header, b: Header) => listOf(a).join('\n') === listOf(b).join('\n');
 
 /** Watches one run of a handler, and makes an entry of its response if that may be stored. */
 export class Recorder {
   /** Whether the response is being kept. Known once its head is out. */
   isStoring = false;
+  /** Whatever a filter or an interceptor makes of a handler's error, it is no success to keep. */
+  hasThrown = false;
+  /** Called if the response turns out to be a 5xx. It gives the body to send in its place. */
+  onServerError: ((status: number) => Buffer | undefined) | undefined;
   /** Resolves with the entry, or with why there is none. */
-  readonly recorded: Promise<Entry | 'failed' | 'unstorable'>;
+  readonly recorded: Promise<Entry | NoEntry>;
   private readonly before: OutgoingHttpHeaders;
   private readonly conditions: Conditions | undefined;
   private afterHandler: OutgoingHttpHeaders | undefined;
   private head: Omit<Entry, 'body'> | undefined;
-  private length: unknown;
-  private verdict: 'failed' | 'unstorable' | undefined;
+  private length: Header;
+  private verdict: NoEntry | undefined;
 
   constructor(
     private readonly exchange: HttpExchange,
     private readonly route: CachedRoute,
-    private readonly isPerCaller: boolean,
   ) {
     const { rawRequest, rawResponse } = exchange;
     this.before = exchange.platform.getHeaders(exchange.response);
@@ -63,21 +68,18 @@ export class Recorder {
       this.afterHandler = exchange.platform.getHeaders(exchange.response);
   }
 
-  handlerFailed(status: number): void {
-    if (!this.route.statuses.includes(status)) this.verdict = 'failed';
-  }
-
-  private onHead(whole: Buffer | undefined): boolean {
+  private onHead(whole: Buffer | undefined): boolean | Buffer {
     const response = this.exchange.rawResponse;
     const status = response.statusCode;
-    this.verdict ??= this.judge(status, whole);
+    this.verdict = this.judge(status, whole);
     this.isStoring = this.verdict === undefined;
+    if (status >= 500) return (whole && this.onServerError?.(status)) ?? false;
 
     const hasBody = whole && (this.exchange.method === 'GET' || whole.length > 0);
     if (this.isStoring && hasBody && !response.hasHeader('etag'))
       response.setHeader('etag', etagOf(whole));
     const headers = response.getHeaders();
-    if (this.isStoring) this.head = { status, storedAt: Date.now(), ...this.ownHeaders(headers) };
+    if (this.isStoring) this.head = this.headOf(status, headers);
     this.length = headers['content-length'];
 
     if (
@@ -91,18 +93,21 @@ export class Recorder {
     return this.isStoring;
   }
 
-  private judge(status: number, whole: Buffer | undefined): 'failed' | 'unstorable' | undefined {
+  private judge(status: number, whole: Buffer | undefined): NoEntry | undefined {
     const { exchange, route } = this;
     const headers = exchange.rawResponse.getHeaders();
     if (status >= 500) return 'failed';
+    const isPerCaller = !route.shared && exchange.principal !== undefined;
     const isForbidden =
-      // A middleware has replaced the handler's response with one for this request.
+      // A middleware or an interceptor has put a response of its own in the handler's place.
       exchange.halted ||
+      exchange.abandoned ||
+      (this.hasThrown && status < 400) ||
       !route.statuses.includes(status) ||
       this.setsCookie() ||
       hasDirective(headers['cache-control'], 'no-store', 'no-cache') ||
-      (!this.isPerCaller &&
-        (route.isPrivate || hasDirective(headers['cache-control'], 'private'))) ||
+      (!isPerCaller &&
+        (route.surroundings.isPrivate || hasDirective(headers['cache-control'], 'private'))) ||
       /^text\/event-stream/i.test(String(headers['content-type'])) ||
       (whole?.length ?? Number(headers['content-length'])) > route.maxBodyBytes ||
       !route.learnVary(headerItems(headers.vary));
@@ -113,39 +118,47 @@ export class Recorder {
     return this.exchange.cookies !== undefined || this.exchange.rawResponse.hasHeader('set-cookie');
   }
 
-  private ownHeaders(sent: OutgoingHttpHeaders): Pick<Entry, 'content' | 'headers' | 'etag'> {
+  private headOf(status: number, sent: OutgoingHttpHeaders): Omit<Entry, 'body'> {
+    const own = this.afterHandler ?? sent;
     const content: StoredHeader[] = [];
     const headers: StoredHeader[] = [];
     const hopByHop = headerItems(sent.connection);
     for (const name of Object.keys(sent)) {
-      const value = textOf(CONTENT.has(name) ? sent[name] : (this.afterHandler ?? sent)[name]);
-      if (
-        value === undefined ||
-        NEVER_STORED.test(name) ||
-        hopByHop.includes(name) ||
-        name === 'etag'
-      )
-        continue;
-      if (!isSame(value, this.before[name]))
-        (BODY_HEADERS.includes(name) ? content : headers).push([name, value]);
+      const value = textOf(CONTENT.has(name) ? sent[name] : own[name]);
+      if (value === undefined || NOT_COPIED.test(name) || hopByHop.includes(name)) continue;
+      if (BODY_HEADERS.includes(name)) content.push([name, value]);
+      else if (!isSame(value, this.before[name])) headers.push([name, value]);
     }
-    return { content, headers, etag: textOf(sent.etag)?.toString() };
+    const removed = Object.keys(this.before).filter((name) => !(name in own) && !(name in sent));
+    return {
+      status,
+      storedAt: Date.now(),
+      content,
+      headers,
+      removed: removed.length > 0 ? removed : undefined,
+      etag: sent.etag,
+      upstream: textOf(sent['cache-status']),
+      initialAge: /^\d{1,10}$/.test(String(sent.age)) ? Number(sent.age) : undefined,
+    };
   }
 
-  private entryOf(body: Buffer | undefined): Entry | 'failed' | 'unstorable' {
-    const { head, length } = this;
+  private entryOf(body: Buffer | undefined): Entry | NoEntry {
+    const { head, length, exchange } = this;
     // Session middleware adds its cookie only as the head is written.
     if (!head || this.verdict || this.setsCookie()) return this.verdict ?? 'unstorable';
-    if (!body) return this.exchange.rawResponse.destroyed ? 'failed' : 'unstorable';
-    if (this.exchange.method === 'HEAD') {
+    if (!body) return exchange.rawResponse.destroyed ? 'failed' : 'unstorable';
+    if (exchange.method === 'HEAD') {
       const content =
         length === undefined
           ? head.content
-          : [...head.content, ['content-length', String(length as number)] as const];
+          : [...head.content, ['content-length', String(length)] as const];
       return { ...head, content, headOnly: true, body: Buffer.alloc(0) };
     }
     if (length !== undefined && Number(length) !== body.length) return 'failed';
-    return { ...head, etag: head.etag ?? etagOf(body), body };
+    const envelopeKey = this.route.surroundings.hasInterceptors
+      ? envelopeKeyOf(body, exchange.result)
+      : undefined;
+    return { ...head, etag: head.etag ?? etagOf(body), envelopeKey, body };
   }
 }
 

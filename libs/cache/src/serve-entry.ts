@@ -1,29 +1,44 @@
-import { type HttpExchange } from '../../core/src/index.js';
+import { listOf, NONE, type HeaderValue, type HttpExchange } from '../../core/src/index.js';
 import { BODY_HEADERS, conditionsOf, isNotModified } from './conditional.js';
 import type { Entry, StoredHeader } from './entry.js';
 
 const NO_BYTES = Buffer.alloc(0);
 
-/** Answers with a stored response, or with 304. `cacheStatus` follows RFC 9211. */
-export function serveEntry(
-  exchange: HttpExchange,
-  entry: Entry,
-  age: number,
-  cacheStatus: string,
-): void {
-  // Set now, as the handler would, so that middleware further out sees them and can change them.
-  for (const [name, value] of entry.headers) exchange.setHeader(name, value);
+/** RFC 9211, section 2: what caches nearer to the origin have said stays, and comes first. */
+export function cacheStatus(present: HeaderValue | undefined, parameters: string): string {
+  const own = `gatehouse; ${parameters}`;
+  if (present === undefined) return own;
+  return [...listOf(present).filter((it) => !String(it).startsWith('gatehouse;')), own].join(', ');
+}
+
+/** The headers that the cache adds to a stored response. `age` is in milliseconds. */
+export function hitHeaders(entry: Entry, age: number, parameters: string): StoredHeader[] {
   const headers: StoredHeader[] = [
-    ['age', String(Math.floor(age / 1000))],
-    ['cache-status', cacheStatus],
+    ['age', String(Math.floor(age / 1000) + (entry.initialAge ?? 0))],
+    ['cache-status', cacheStatus(entry.upstream, parameters)],
   ];
   if (entry.etag) headers.push(['etag', entry.etag]);
+  return headers;
+}
+
+/** Answers with a stored response, or with 304. */
+export function serveEntry(exchange: HttpExchange, entry: Entry, headers: StoredHeader[]): void {
+  const { platform, response } = exchange;
+  // Set now, as the handler would, so that middleware further out sees them and can change them.
+  for (const [name, value] of entry.headers) exchange.setHeader(name, value);
+  for (const name of entry.removed ?? NONE) platform.removeHeader(response, name);
 
   const conditions = conditionsOf(exchange);
-  const lastModified =
-    conditions && exchange.platform.getHeaders(exchange.response)['last-modified'];
-  if (conditions && isNotModified(conditions, entry.status, entry.etag, lastModified)) {
-    for (const name of BODY_HEADERS) exchange.platform.removeHeader(exchange.response, name);
+  if (
+    conditions &&
+    isNotModified(
+      conditions,
+      entry.status,
+      entry.etag,
+      platform.getHeaders(response)['last-modified'],
+    )
+  ) {
+    for (const name of BODY_HEADERS) platform.removeHeader(response, name);
     exchange.answer = { status: 304, headers, bytes: NO_BYTES };
     return;
   }
@@ -33,4 +48,20 @@ export function serveEntry(
   // Fastify gives a HEAD response the length of what it is handed, which here is nothing.
   const length = entry.headOnly && entry.content.find(([name]) => name === 'content-length');
   if (length) exchange.onHead((head) => head.status === entry.status && head.set(...length));
+}
+
+/** Turns a response that is about to be sent into a stored one, and gives the body for it. */
+export function substituteEntry(
+  { rawResponse }: HttpExchange,
+  entry: Entry,
+  headers: StoredHeader[],
+): Buffer {
+  rawResponse.statusCode = entry.status;
+  rawResponse.statusMessage = '';
+  for (const name of [...BODY_HEADERS, 'etag', ...(entry.removed ?? NONE)])
+    rawResponse.removeHeader(name);
+  rawResponse.setHeader('content-length', entry.body.length);
+  for (const [name, value] of [...entry.headers, ...entry.content, ...headers])
+    rawResponse.setHeader(name, value);
+  return entry.body;
 }

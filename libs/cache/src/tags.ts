@@ -7,6 +7,11 @@ import {
 
 const PLACEHOLDER = /\{(\w+)\}/g;
 
+/** `007` and `7`, or a UUID in either case, may name one row. Evicting too much only costs a miss. */
+export function canonicalTag(tag: string): string {
+  return tag.toLowerCase().replace(/(?<!\d)0+(?=\d)/g, '');
+}
+
 /** Gives the function that fills a request's parameters into `templates`, or the tags if they have none. */
 export function compileTags(
   templates: readonly string[],
@@ -19,12 +24,14 @@ export function compileTags(
     [...tag.matchAll(PLACEHOLDER)].map((match) => match[1]!),
   );
   for (const name of names) endpoint.checkParameter(name, `a tag with {${name}}`, boot);
-  if (names.length === 0) return templates;
+  if (names.length === 0) return templates.map(canonicalTag);
 
   const textOf = (value: unknown) =>
     listOf(value)
       .filter((it) => typeof it !== 'object')
       .join('/');
   return ({ params }) =>
-    templates.map((tag) => tag.replace(PLACEHOLDER, (_, name: string) => textOf(params[name])));
+    templates.map((tag) =>
+      canonicalTag(tag.replace(PLACEHOLDER, (_, name: string) => textOf(params[name]))),
+    );
 }

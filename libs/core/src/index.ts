@@ -33,6 +33,7 @@ export type { AroundStep, GuardStep, Step, StepProvider } from './pipeline/step.
 export { HttpHost } from './platforms/http-host.js';
 export { isReplay, replay } from './platforms/replay.js';
 export { tapResponse } from './platforms/response-tap.js';
+export { asRefusal } from './transports/transport.js';
 export * from './util/awaitable.js';
 export * from './util/duration.js';
 export * from './util/environment.js';

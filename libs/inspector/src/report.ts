@@ -40,8 +40,8 @@ function accessOf({ plan, access }: EndpointView): EndpointReport['access'] {
 function reportOf(view: EndpointView): EndpointReport {
   const { plan, access, appGuards } = view;
   const { name, transport, routes } = plan.endpoint;
-  const namesOf = (test: (step: Step) => boolean) =>
-    plan.steps.filter(test).map((step) => step.name);
+  const steps = plan.steps.filter((step) => !step.isHousekeeping);
+  const namesOf = (test: (step: Step) => boolean) => steps.filter(test).map((step) => step.name);
   const isCache = (step: Step) => step.stage === 'cache' || step.name.startsWith('Cache-Control: ');
   return {
     name,
@@ -59,7 +59,7 @@ function reportOf(view: EndpointView): EndpointReport {
     ),
     cache: namesOf(isCache),
     appGuards,
-    steps: plan.steps.map((step) => ({ stage: step.stage, name: step.name })),
+    steps: steps.map((step) => ({ stage: step.stage, name: step.name })),
   };
 }
 

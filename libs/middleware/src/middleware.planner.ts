@@ -1,4 +1,4 @@
-import { Inject, Injectable } from '@nestjs/common';
+import { Inject, Injectable, Logger, type OnApplicationBootstrap } from '@nestjs/common';
 import {
   andThen,
   isRecord,
@@ -49,8 +49,9 @@ function isValid(use: MiddlewareUse, keys: string[], boot: BootContext): boolean
 }
 
 @Injectable()
-export class MiddlewarePlanner implements Feature {
+export class MiddlewarePlanner implements Feature, OnApplicationBootstrap {
   readonly name = MODULE;
+  private readonly matched = new Set<GlobalMiddleware>();
   private globals: readonly GlobalMiddleware[] = [];
 
   constructor(
@@ -73,12 +74,22 @@ export class MiddlewarePlanner implements Feature {
     return [...planPreChecks(endpoint, boot), ...steps];
   }
 
+  onApplicationBootstrap(): void {
+    for (const use of this.globals.filter((it) => it.when && !this.matched.has(it))) {
+      new Logger('Gatehouse').warn(
+        `The \`when\` of ${nameOf(use.middleware)} matches no endpoint. A route's template includes its prefix.`,
+      );
+    }
+  }
+
   private usesOf(endpoint: DiscoveredEndpoint, boot: BootContext): GlobalMiddleware[] {
     if (endpoint.kind === 'mount') return [];
     let uses = this.globals.filter(
       ({ transports = ['http'], when }) =>
         transports.includes(endpoint.transport) && (!when || when(endpoint)),
     );
+
+    for (const use of uses) this.matched.add(use);
 
     const skipped = endpoint.marksByLevel<Middleware | Middleware[]>(SKIP_MIDDLEWARE);
     endpoint.marksByLevel<Middleware | MiddlewareUse>(USE_MIDDLEWARE).forEach((marks, level) => {

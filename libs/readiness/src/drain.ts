@@ -1,13 +1,27 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Injectable, Logger, type OnModuleDestroy } from '@nestjs/common';
-import { HttpHost, settlesWithin, type HttpExchange } from '../../core/src/index.js';
+import { HttpHost, settlesWithin, type Answer, type HttpExchange } from '../../core/src/index.js';
 import { Resources } from './resources.js';
+
+const SHUTTING_DOWN: Answer = {
+  status: 503,
+  headers: [
+    ['content-type', 'application/json; charset=utf-8'],
+    ['cache-control', 'no-store'],
+    ['retry-after', '1'],
+  ],
+  bytes: Buffer.from(
+    JSON.stringify({ statusCode: 503, error: 'Service Unavailable', message: 'Shutting down' }),
+  ),
+};
 
 /** Lets the requests under way finish before the app's providers close what they use. */
 @Injectable()
 export class Drain implements OnModuleDestroy {
   delay = 0;
   timeout = 10_000;
+  probePaths: readonly string[] = [];
+  private isTurningAway = false;
   private readonly open = new Set<HttpExchange>();
   private draining: Promise<void> | undefined;
 
@@ -19,6 +33,9 @@ export class Drain implements OnModuleDestroy {
       this.open.add(exchange);
       exchange.onFinished(() => this.open.delete(exchange));
       if (resources.draining) exchange.closeConnection();
+      // What starts now would still be running when the providers close.
+      if (this.isTurningAway && !this.probePaths.includes(exchange.path))
+        exchange.answer = SHUTTING_DOWN;
     });
     http.beforeClose(() => this.drain());
   }
@@ -39,6 +56,7 @@ export class Drain implements OnModuleDestroy {
     for (const exchange of this.open) exchange.closeConnection();
     if (this.delay > 0 && this.http.isListening) await sleep(this.delay);
 
+    this.isTurningAway = true;
     const underWay = [...this.open];
     if (
       await settlesWithin(

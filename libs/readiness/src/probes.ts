@@ -7,21 +7,24 @@ const HEADERS = [
   ['cache-control', 'no-store'],
 ] as const;
 
+/** Gives the paths that it has mounted. */
 export function mountProbes(
   paths: NonNullable<ReadinessOptions['paths']>,
   resources: Resources,
   registry: Registry,
-): void {
+): string[] {
+  const mounted: string[] = [];
   const mount = (
     name: string,
     path: string | false,
     report: (snapshot: ReadinessSnapshot) => [boolean, object],
   ) => {
     if (path === false) return;
+    mounted.push(path.replace(/^\/?/, '/'));
     registry.mount({
       name,
       method: 'GET',
-      path: path.replace(/^\/?/, '/'),
+      path: mounted.at(-1)!,
       handle(exchange) {
         const [ok, body] = report(resources.snapshot());
         // As bytes, so that Express adds no ETag and never answers 304.
@@ -42,4 +45,5 @@ export function mountProbes(
     ready,
     { status: draining ? 'draining' : ready ? 'ready' : 'not ready', resources: list },
   ]);
+  return mounted;
 }

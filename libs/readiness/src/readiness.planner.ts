@@ -47,7 +47,7 @@ export class ReadinessPlanner implements Feature {
     this.drain.delay = boot.duration(drain.delay ?? this.drain.delay, 'drain.delay');
     this.drain.timeout = boot.duration(drain.timeout ?? this.drain.timeout, 'drain.timeout');
     this.initializers.declare(resources, boot);
-    mountProbes(paths, this.resources, this.registry);
+    this.drain.probePaths = mountProbes(paths, this.resources, this.registry);
   }
 
   plan(endpoint: DiscoveredEndpoint, boot: BootContext): GuardStep | undefined {

@@ -1,4 +1,4 @@
-import { isThenable, within, type Awaitable } from '../../core/src/index.js';
+import { isThenable, TimeLimitError, within, type Awaitable } from '../../core/src/index.js';
 import { isStore, type Store } from './store.js';
 
 const DEFAULT_TIMEOUT = 1000;
@@ -13,7 +13,7 @@ export function neverFails(store: Store): Store {
 }
 
 /**
- * Gives each call a time limit. After a failure, calls fail at once, except for one trial at a
+ * Gives each call a time limit. After a call has run into it, calls fail at once, except for one trial at a
  * time: requests do not each wait out the limit, and the client's own queue does not fill.
  */
 export function failFast(store: Store, timeout = DEFAULT_TIMEOUT): Store {
@@ -40,7 +40,8 @@ export function failFast(store: Store, timeout = DEFAULT_TIMEOUT): Store {
         return value;
       },
       (error: unknown) => {
-        pausedUntil = performance.now() + PAUSE_AFTER_FAILURE;
+        // A prompt refusal holds nobody up, and a store that is full still answers reads.
+        pausedUntil = error instanceof TimeLimitError ? performance.now() + PAUSE_AFTER_FAILURE : 0;
         throw (lastError = error);
       },
     );

@@ -53,6 +53,12 @@ it('failFast times a call out, then fails at once but for one trial at a time', 
   expect([await read(), get.mock.calls.length]).toEqual([[], 3]);
 });
 
+it('failFast goes on reading from a store that refuses a write', async () => {
+  const store = failFast({ ...memoryStore(), set: () => Promise.reject(new Error('OOM')) });
+  await expect(store.set('a', Buffer.of(1))).rejects.toThrow('OOM');
+  expect(await store.get(['a'])).toEqual([undefined]);
+});
+
 it('evicts all tagged entries when too many evictions are waiting', async () => {
   const entries = new TaggedStore(memoryStore(), 'test', String);
   const read = async () => entries.read('key', entries.keysOf(['kept']));

@@ -67,6 +67,15 @@ export class TaggedStore<T> {
     );
   }
 
+  /** As `stamp`, for work that begins before any entry is read. It writes only if a tag is new. */
+  currentStamp(tagKeys: readonly string[]): Awaitable<Buffer> {
+    return andThen(this.store.get(tagKeys), (versions) =>
+      versions.every((version) => version?.length === VERSION_BYTES)
+        ? Buffer.concat([Buffer.of(FORMAT), ...(versions as Buffer[])])
+        : this.stamp({ value: undefined, tagKeys, versions }),
+    );
+  }
+
   /** To be called before the work begins. Gives what `write` needs. */
   async stamp({ tagKeys, versions }: Lookup<T>): Promise<Buffer> {
     const claimed = tagKeys.map(async (key, index) => {

@@ -3,8 +3,10 @@ import { StreamableFile } from '@nestjs/common';
 
 const REDACTED = '[redacted]';
 const MAX_DEPTH = 16;
+/** JSON that is sent as a form is parsed into one long name, with its secrets in it. */
+const NAME = /^[\p{L}\d_$@.:/ [\]-]{0,64}$/u;
 const USUAL_SECRETS =
-  /passw|pwd|passphrase|secret|token|apikey|accesskey|privatekey|authoriz|credential|cookie|session|signature|assertion|verifier|cardnumber|creditcard|^(pass|key|pin|otp|cvv|cvc|ssn|iban|jwt|auth|code)$/;
+  /passw|pwd|passphrase|secret|token|apikey|accesskey|privatekey|authoriz|credential|cookie|session|signature|assertion|verifier|cardnumber|creditcard|passcode|pass$|(otp|recovery|backup|verification|security|access|reset|auth)codes?$|^(key|pin|otp|cvv|cvc|ssn|iban|jwt|auth|code)$/;
 
 const plain = (name: string) => name.toLowerCase().replace(/[^\p{L}\d]/gu, '');
 
@@ -63,7 +65,7 @@ export function bodyWriter(
         if (text.length > maxLength) return;
         text += isList
           ? separator
-          : `${separator}${JSON.stringify(String(key).slice(0, maxLength))}:`;
+          : `${separator}${JSON.stringify(NAME.test(String(key)) ? key : REDACTED)}:`;
         separator = ',';
         if (text.length > maxLength) return;
         write(!isList && isSecret(key as string) ? REDACTED : Reflect.get(value, key), depth + 1);

@@ -17,7 +17,7 @@ import {
 } from '../../../core/src/index.js';
 import { Authorizer } from '../authorization/authorizer.js';
 import { ACCESS_OPTIONS, type AccessOptions } from '../options.js';
-import { safeTrace } from '../safe-trace.js';
+import { safeTrace, withoutSecret } from '../safe-trace.js';
 import { DevBypass } from './dev-bypass.js';
 import { ABSENT, type SchemeResult } from './scheme.js';
 import { Schemes, type NamedScheme } from './schemes.js';
@@ -171,7 +171,11 @@ export class Authenticator {
     return {
       scheme,
       result: ABSENT,
-      error: this.schemes.failed(scheme.name, exchange, `threw: ${messageOf(error)}`),
+      error: this.schemes.failed(
+        scheme.name,
+        exchange,
+        `threw: ${withoutSecret(messageOf(error), exchange)}`,
+      ),
     };
   }
 

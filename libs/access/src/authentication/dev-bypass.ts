@@ -19,6 +19,8 @@ const PROXY_HEADERS = [
   'via',
 ];
 
+const LOCAL_NAME = /^(([\w-]+\.)*localhost|127(\.\d+){3}|\[::1\])(:\d+)?$/i;
+
 /** Loaded late, since Node can be built without it. */
 function isDebuggerOpen(): boolean {
   return (
@@ -34,7 +36,9 @@ function isDirectAndLocal(exchange: ExchangeBase): boolean {
     ipaddr.process(peer).range() === 'loopback' &&
     !PROXY_HEADERS.some((name) => exchange.header(name) !== undefined) &&
     // A page of any site can make the developer's browser call localhost.
-    exchange.header('sec-fetch-site') !== 'cross-site'
+    exchange.header('sec-fetch-site') !== 'cross-site' &&
+    LOCAL_NAME.test(exchange.header('host') ?? 'localhost') &&
+    LOCAL_NAME.test(exchange.header('origin')?.replace(/^\w+:\/\//, '') ?? 'localhost')
   );
 }
 

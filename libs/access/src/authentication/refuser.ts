@@ -56,7 +56,13 @@ export class Refuser {
     if (failure.errored) throw new ServiceUnavailableException();
 
     if (style.onDenied) {
-      await style.onDenied(exchange, exchange, { status, decision: decisionOf(policy, failure) });
+      try {
+        await style.onDenied(exchange, exchange, { status, decision: decisionOf(policy, failure) });
+      } catch (error) {
+        if (error instanceof HttpException && error.getStatus() === 401)
+          await this.challenge(exchange, parties, 401, failure);
+        throw error;
+      }
       if (exchange.status === 401) await this.challenge(exchange, parties, 401, failure);
       if (exchange.answered) return;
     }

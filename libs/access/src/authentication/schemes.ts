@@ -15,7 +15,7 @@ import {
   type Principal,
 } from '../../../core/src/index.js';
 import { ACCESS_OPTIONS, type AccessOptions, type AuthenticationEvent } from '../options.js';
-import { withoutSecret } from '../safe-trace.js';
+
 import {
   SchemeFactory,
   type Scheme,
@@ -112,7 +112,7 @@ export class Schemes {
 
   /** Tells the listener, and gives the reason as it may be logged. */
   failed(scheme: string, exchange: ExchangeBase, reason: string): string {
-    const safe = printable(withoutSecret(String(reason), exchange));
+    const safe = printable(String(reason));
     this.emit({ type: 'failure', scheme, reason: safe, exchange });
     return safe;
   }

@@ -5,8 +5,11 @@ import { Subject, type Rule } from './evaluation.js';
 
 /** Throws if it cannot be sure to tell this resource from every other. */
 function defaultKey(resource: unknown): string {
-  const whole = (_key: string, value: unknown) => {
+  function whole(this: Record<string, unknown>, key: string, converted: unknown): unknown {
+    // Not what toJSON() makes of it, which may leave out the very field that a check reads.
+    const value = this[key] instanceof Date ? converted : this[key];
     if (typeof value === 'bigint') return `${value}n`;
+    if (ArrayBuffer.isView(value)) return converted;
     if (typeof value === 'function') throw new TypeError('JSON leaves out functions');
     if (
       !isRecord(value) ||
@@ -16,7 +19,7 @@ function defaultKey(resource: unknown): string {
     // JSON does not show the private fields of an instance, nor what a Map holds.
     if (value.id === undefined) throw new TypeError('An instance needs an id');
     return [value.constructor.name, value.id, { ...value }];
-  };
+  }
   return JSON.stringify([resource], whole);
 }
 

@@ -86,7 +86,7 @@ export function principalRule(
   return onPrincipal(label, description, 'the claim is missing, or has another value', holds);
 }
 
-type Judge = (subject: Subject) => Awaitable<Verdict>;
+export type Judge = (subject: Subject) => Awaitable<Verdict>;
 type Heard = { verdict: Verdict } | { error: string };
 
 /** Every judge is heard, since the last may veto. One that fails might have, so that is an error. */

@@ -3,20 +3,20 @@ import type { Type } from '@nestjs/common';
 import {
   andThen,
   isRecord,
-  type Awaitable,
+  isClass,
   type BootContext,
-  type ExchangeBase,
+  type Supplier,
 } from '../../../core/src/index.js';
 import type { CallerMemo } from '../caller-memo.js';
 import { cachedRule } from './cached-rule.js';
-import { judgedRule, principalRule, signedIn, type Label } from './clauses.js';
+import { judgedRule, principalRule, signedIn, type Judge, type Label } from './clauses.js';
 import { every, some, type Rule, type Subject } from './evaluation.js';
 import { Policy, type Clause, type PolicyRef } from './policy.js';
 import type { RequirementHandler } from './requirement.js';
 
 export interface HandlerEntry {
   readonly requirements: readonly Type[];
-  readonly get: (exchange: ExchangeBase | undefined) => Awaitable<RequirementHandler>;
+  readonly get: Supplier<RequirementHandler>;
 }
 
 export interface PolicySources {
@@ -140,13 +140,7 @@ export class PolicyCompiler {
           ? principalRule(clause, label)
           : empty();
       case 'check': {
-        const check = boot.hook(clause.check, 'check');
-        return judgedRule(
-          clause.name,
-          [(subject) => check(subject.origin, subject)],
-          label,
-          this.sources.timeout,
-        );
+        return judgedRule(clause.name, [judgeOf(clause, boot)], label, this.sources.timeout);
       }
       case 'require':
         return isRecord(clause.requirement)
@@ -181,10 +175,24 @@ export class PolicyCompiler {
       typeof requirement.describe === 'function' ? String(requirement.describe()) : name;
     const judges = handlers.map(
       (handler) => (subject: Subject) =>
-        andThen(handler.get(subject.origin), (it) => it.handle(requirement, subject)),
+        andThen(instanceFor(handler.get, subject), (it) => it.handle(requirement, subject)),
     );
     return judgedRule(description, judges, label, this.sources.timeout);
   }
+}
+
+/** A request-scoped instance may go by its request, so asking for one counts as reading that. */
+function instanceFor<T>(supplier: Supplier<T>, subject: Subject) {
+  return supplier.instance ?? supplier(subject.exchange);
+}
+
+function judgeOf({ check }: Clause & { kind: 'check' }, boot: BootContext): Judge {
+  if (!isClass(check)) {
+    const bound = boot.hook(check, 'check');
+    return (subject) => bound(undefined, subject);
+  }
+  const supplier = boot.supplier(check as Type<{ check: Judge }>, ['check']);
+  return (subject) => andThen(instanceFor(supplier, subject), (it) => it.check(subject));
 }
 
 function notAnInstance(boot: BootContext): Rule {

@@ -1,5 +1,6 @@
 import { BadRequestException, NotFoundException } from '@nestjs/common';
 import {
+  TimeLimitError,
   within,
   type BootContext,
   type DiscoveredEndpoint,
@@ -38,6 +39,19 @@ export function planResource(
   const rule = 'policy' in mark ? authorizer.compile(mark.policy!, boot) : undefined;
   const needsCaller = rule?.predict(undefined) === false;
 
+  const loadInTime = async (exchange: ExchangeBase, id: string) => {
+    try {
+      return await within(timeout, load(exchange, id, exchange));
+    } catch (error) {
+      if (!(error instanceof TimeLimitError)) throw error;
+      const reason = { policy: name, requirement: 'load', reason: error.message };
+      throw await refuser.exceptionFor(exchange, false, style, {
+        reasons: [reason],
+        errored: true,
+      });
+    }
+  };
+
   const run = async (exchange: ExchangeBase): Promise<void> => {
     // Before the look-up, so that a guest learns nothing of what exists.
     if (needsCaller && !exchange.principal) {
@@ -46,7 +60,9 @@ export function planResource(
     }
 
     // A message can hold anything there, and an object must not reach a database query.
-    const given = exchange.params[param];
+    const found = exchange.params[param];
+    // A route's wildcard is a list of segments.
+    const given = endpoint.transport === 'http' && Array.isArray(found) ? found.join('/') : found;
     if (typeof given !== 'string' && typeof given !== 'number')
       throw new BadRequestException(`${param} is missing or not valid`);
     const id = String(given);
@@ -54,8 +70,8 @@ export function planResource(
     const loaded = (exchange.resources ??= []);
     const value =
       loaded.find((it) => it.loader === loader && it.id === id)?.value ??
-      (await within(timeout, load(exchange, id, exchange)));
-    if (value === undefined || value === null) throw new NotFoundException();
+      (await loadInTime(exchange, id));
+    if (value === undefined || value === null || value === false) throw new NotFoundException();
     loaded.push({ loader, id, value });
 
     const failure =

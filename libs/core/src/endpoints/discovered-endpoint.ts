@@ -1,5 +1,6 @@
 import type { Type } from '@nestjs/common';
 import type { Boot } from '../boot/boot.js';
+import { lostMarks, type MarkDefinition } from '../marks/known-marks.js';
 import { metadataOf, NEST, RESPONSE_ARGUMENT } from '../nest-internals.js';
 import type { Endpoint, MetadataKey, Route, Transport } from './endpoint.js';
 
@@ -31,6 +32,8 @@ export class DiscoveredEndpoint implements Endpoint {
   readonly functions: object[] = [];
   /** Base class, class, overridden method, method. */
   readonly levels: readonly Level[];
+  /** Marks that another decorator has dropped, by replacing the method. */
+  readonly lost: MarkDefinition[] = [];
   name: string;
   private known?: Map<MetadataKey, unknown>;
 
@@ -46,7 +49,9 @@ export class DiscoveredEndpoint implements Endpoint {
     for (let type = controller; type?.prototype; type = Object.getPrototypeOf(type) as Type) {
       classes.unshift(ownLevel(type, false));
       const method: unknown = Object.getOwnPropertyDescriptor(type.prototype, handler)?.value;
-      if (typeof method === 'function') methods.unshift(ownLevel(method, true));
+      if (typeof method !== 'function') continue;
+      methods.unshift(ownLevel(method, true));
+      this.lost.push(...lostMarks(type.prototype as object, handler, method));
     }
     this.levels = [...classes, ...methods];
     if (methods.length > 0) this.functions.push(methods.at(-1)!.target);

@@ -83,7 +83,7 @@ export function discoverEndpoints(
         continue;
       }
       if (gateway) add(host, name, 'ws', messageRoute(method));
-      const route = graphqlRoute(method, name);
+      const route = graphqlRoute(host.type, method, name);
       if (route)
         add(host, name, 'graphql', [route], route.method === 'FIELD' ? 'field' : 'handler');
     }

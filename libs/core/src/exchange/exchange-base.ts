@@ -36,6 +36,8 @@ export abstract class ExchangeBase implements Exchange {
   answer: Answer | undefined;
   /** The response has gone out some other way than through the handler or `answer`. */
   halted = false;
+  /** Nest, or an interceptor of the app, has stopped waiting for the handler. */
+  abandoned = false;
   /** The status that a thrown error will be answered with. */
   failedWith: number | undefined;
   /** What the handler returned, where a step runs around it. */

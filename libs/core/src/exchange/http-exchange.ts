@@ -50,6 +50,8 @@ export class HttpExchange extends ExchangeBase {
   /** When the request arrived and when the guard let it through, if they are being timed. */
   startedAt = 0;
   admittedAt = 0;
+  /** The status that the adapter's response had when the steps around the handler ended. */
+  statusAfterSteps = 0;
   cache: CacheResult | undefined;
   /** `Set-Cookie` lines. They join the head last, since Fastify would replace them earlier. */
   cookies: string[] | undefined;

@@ -9,6 +9,13 @@ export function checkMarks(
   modules: ReadonlySet<string>,
   boot: BootContext,
 ): void {
+  for (const mark of endpoint.lost) {
+    boot.problem(
+      'GATEHOUSE_LOST_MARK',
+      `had ${mark.name}, but a decorator above it has replaced the method.`,
+      'Put the mark above that decorator.',
+    );
+  }
   for (const level of endpoint.levels) {
     for (const mark of demandsAmong(level.keys)) {
       if (!modules.has(mark.module)) {

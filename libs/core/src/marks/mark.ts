@@ -1,6 +1,6 @@
 import { UseFilters } from '@nestjs/common';
 import { metadataOf, NEST } from '../nest-internals.js';
-import { knownMarks, type MarkDefinition } from './known-marks.js';
+import { knownMarks, noteMark, type MarkDefinition } from './known-marks.js';
 import { MarkSentinel } from './mark-sentinel.js';
 
 /** A decorator for a controller, gateway or resolver, or for one of its handlers. */
@@ -14,10 +14,12 @@ export function defineMark<T>(definition: MarkDefinition): (...values: T[]) => M
   knownMarks.set(definition.key, definition);
 
   return (...values) =>
-    (target: object, _name?: string | symbol, descriptor?: PropertyDescriptor) => {
+    (target: object, name?: string | symbol, descriptor?: PropertyDescriptor) => {
       const holder = (descriptor?.value as object | undefined) ?? target;
       const below = (Reflect.getOwnMetadata(definition.key, holder) as T | T[] | undefined) ?? [];
       Reflect.defineMetadata(definition.key, [...values, ...[below].flat()], holder);
+
+      if (descriptor && !definition.opens && values.length > 0) noteMark(target, name, definition);
 
       const type = (descriptor ? target.constructor : target) as () => void;
       const watched = metadataOf<unknown[]>(NEST.filters, type)?.includes(MarkSentinel);

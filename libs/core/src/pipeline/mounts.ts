@@ -30,7 +30,9 @@ export function fenceOf(
 ): (exchange: HttpExchange, next: Next) => void {
   return (exchange, next) => {
     const matching = plans.filter(({ endpoint }) =>
-      endpoint.routes.some(({ path }) => mayReach(exchange.url, path)),
+      endpoint.routes.some(
+        ({ path }) => mayReach(exchange.url, path) || mayReach(exchange.rawRequest.url!, path),
+      ),
     );
     if (matching.length === 0) return next();
 

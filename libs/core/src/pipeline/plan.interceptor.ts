@@ -9,6 +9,7 @@ import type { ExchangeBase } from '../exchange/exchange-base.js';
 import { admittedExchange } from '../exchange/exchange-of.js';
 import { httpExchangeOf, type HttpExchange } from '../exchange/http-exchange.js';
 import type { MessageExchange } from '../exchange/message-exchange.js';
+import { isRefusal } from '../transports/transport.js';
 import { attempt } from '../util/awaitable.js';
 import { admissions, answerAsRefusal } from './dispatcher.js';
 import { runAroundSteps } from './run-steps.js';
@@ -33,22 +34,33 @@ class HandlerRun {
       const { exchange, subscriber } = this;
       const startedAt = exchange.spans ? performance.now() : 0;
       let completed = false;
+      // An interceptor further out may be retrying.
+      exchange.failedWith = undefined;
+      exchange.abandoned = false;
       const subscription = this.handler.handle().subscribe({
         next: (value: unknown) => {
           this.release();
           this.held = [(exchange.result = value)];
           queueMicrotask(() => completed || this.release());
         },
-        error: (error: unknown) => reject((this.error = error)),
+        error: (error: unknown) => {
+          completed = true;
+          reject((this.error = error));
+        },
         complete: () => {
           completed = true;
           if (startedAt !== 0) exchange.addSpan('handler', performance.now() - startedAt);
           resolve();
         },
       });
-      // Nest unsubscribes when the caller leaves a stream. The steps still get to finish.
-      subscriber.add(subscription);
-      subscriber.add(() => resolve());
+      // The caller has left a stream, or an interceptor has timed out. The steps still get to finish.
+      subscriber.add(() => {
+        if (completed) return;
+        exchange.abandoned = true;
+        if (!this.emitted && exchange.plan!.around.some((step) => step.awaitsHandler)) return;
+        subscription.unsubscribe();
+        resolve();
+      });
     });
 
   release(): void {
@@ -68,6 +80,8 @@ function aroundRequest(
   const plan = exchange.plan!;
   const run = new HandlerRun(handler, subscriber, exchange);
   const finish = () => {
+    exchange.statusAfterSteps = exchange.rawResponse.statusCode;
+    const value = exchange.answer?.body ?? exchange.result;
     if (plan.answersDirectly && exchange.answered) {
       exchange.flush();
       // Nest would write the head of an event stream as soon as this one ends.
@@ -75,7 +89,7 @@ function aroundRequest(
         return void exchange.finished().then(() => subscriber.complete());
     }
     run.release();
-    if (!run.emitted && exchange.answered) subscriber.next(undefined);
+    if (!run.emitted && exchange.answered) subscriber.next(value);
     subscriber.complete();
   };
   void attempt(
@@ -94,7 +108,7 @@ function aroundMessage(
   const { transport, context } = admissions.get(exchange)!;
   const run = new HandlerRun(handler, subscriber, exchange);
   const fail = (error: unknown) => {
-    const isOurs = error instanceof HttpException && error !== run.error;
+    const isOurs = error instanceof HttpException && (error !== run.error || isRefusal(error));
     subscriber.error(isOurs ? transport.translate(error, args) : error);
     exchange.finish();
   };

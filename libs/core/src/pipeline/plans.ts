@@ -6,6 +6,7 @@ import type { DiscoveredEndpoint } from '../endpoints/discovered-endpoint.js';
 import { discoverEndpoints, hostsOf } from '../endpoints/discovery.js';
 import type { HandshakeView } from '../exchange/message-exchange.js';
 import { checkMarks, checkStrayMarks } from '../marks/check-marks.js';
+import { metadataOf, NEST } from '../nest-internals.js';
 import { HttpHost } from '../platforms/http-host.js';
 import { graphqlTransport } from '../transports/graphql.js';
 import { rpcTransport } from '../transports/rpc.js';
@@ -50,6 +51,17 @@ export class Plans {
 
   appGuardsOf(endpoint: DiscoveredEndpoint): string[] {
     return appGuardsOf(endpoint, this.config);
+  }
+
+  /** Whether the app has interceptors that run around the plan's own. */
+  hasOuterInterceptors({ controller }: DiscoveredEndpoint): boolean {
+    const ofClass = metadataOf<unknown[]>(NEST.interceptors, controller) ?? [];
+    return (
+      ofClass.length +
+        this.config.getGlobalInterceptors().length +
+        this.config.getGlobalRequestInterceptors().length >
+      0
+    );
   }
 
   private async build(): Promise<readonly Plan[]> {
@@ -120,7 +132,7 @@ export class Plans {
     let steps: Step[] = [];
     for (const provider of providers) {
       try {
-        steps.push(...listOf(provider.plan(endpoint, boot)));
+        steps.push(...listOf(provider.plan(endpoint, boot, steps)));
       } catch (error) {
         boot.invalid(`${provider.name}: ${messageOf(error)}`, 'Correct the mark.');
       }

@@ -48,7 +48,7 @@ export function skippedEnhancers(
   modules: ModulesContainer,
 ): string[] {
   const method = endpoint.transport === 'graphql' ? endpoint.routes[0]!.method : undefined;
-  if (method !== 'FIELD' && method !== 'REFERENCE') return [];
+  if (method !== 'FIELD' && method !== 'ROOT_FIELD' && method !== 'REFERENCE') return [];
   const needed = hasAround ? (['guards', 'interceptors'] as const) : (['guards'] as const);
   return needed.filter((enhancer) => !fieldsRun(enhancer, modules));
 }

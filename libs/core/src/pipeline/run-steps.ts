@@ -4,7 +4,10 @@ import { andThen, attempt, isThenable, noop, type Awaitable } from '../util/awai
 import type { AroundStep, GuardStep } from './step.js';
 
 export function statusOf(error: unknown): number {
-  return error instanceof HttpException ? error.getStatus() : 500;
+  if (error instanceof HttpException) return error.getStatus();
+  // Nest also honours the errors of `http-errors`.
+  const status = (error as { statusCode?: unknown } | undefined)?.statusCode;
+  return typeof status === 'number' && status >= 400 && status < 600 ? status : 500;
 }
 
 function afterStep(

@@ -29,6 +29,10 @@ interface StepBase {
   readonly hides?: boolean;
   /** @internal For reports: it refuses some requests, whoever sends them. */
   readonly checksRequest?: boolean;
+  /** @internal Reports leave it out. */
+  readonly isHousekeeping?: boolean;
+  /** @internal Its `next()` waits for the handler even if an interceptor of the app stops waiting. */
+  readonly awaitsHandler?: boolean;
 }
 
 /** A check. It refuses by throwing an `HttpException`, or answers with `exchange.respond()`. */
@@ -51,6 +55,10 @@ export interface StepProvider {
   readonly name: string;
   /** Runs once, before any endpoint is planned. */
   setUp?(boot: Boot): Awaitable<void>;
-  /** Runs once for each endpoint, at boot. */
-  plan(endpoint: Endpoint, boot: Boot): Step | readonly Step[] | undefined;
+  /** Runs once for each endpoint, at boot. `earlier` has the steps of the providers before this one. */
+  plan(
+    endpoint: Endpoint,
+    boot: Boot,
+    earlier: readonly Step[],
+  ): Step | readonly Step[] | undefined;
 }

@@ -10,6 +10,12 @@ export function expressPlatform(adapter: AbstractHttpAdapter): Platform {
   const base = nodePlatform(adapter);
   return {
     ...base,
+    addEntryHook(hook) {
+      base.addEntryHook(hook);
+      // The app may have handed Nest an instance that has routes already.
+      const { stack } = adapter.getInstance<{ router: { stack: unknown[] } }>().router;
+      stack.unshift(stack.pop());
+    },
     matchedRoute(request) {
       const path = base.matchedRoute(request);
       return path === CATCH_ALL ? undefined : path;

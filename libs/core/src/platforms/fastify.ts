@@ -4,8 +4,19 @@ import type { NativeRequest } from '../exchange/http-exchange.js';
 import { listOf } from '../util/text.js';
 import { sendRaw, type EntryHook, type Platform } from './platform.js';
 
+const FINISHED = Symbol('nest-gatehouse bytes');
+
+type SendHook = (
+  request: unknown,
+  reply: Reply,
+  payload: unknown,
+  done: (error: null, payload: unknown) => void,
+) => void;
+
 interface Reply {
   raw: ServerResponse;
+  [FINISHED]?: { bytes: Buffer; encoding: unknown };
+  getHeader(name: string): unknown;
   code(status: number): Reply;
   header(name: string, value: unknown): Reply;
   getHeaders(): OutgoingHttpHeaders;
@@ -15,6 +26,7 @@ interface Reply {
 
 interface Instance {
   addHook(name: 'onRequest', hook: EntryHook): unknown;
+  addHook(name: 'onSend', hook: SendHook): unknown;
   use?: (...args: unknown[]) => unknown;
 }
 
@@ -55,8 +67,24 @@ export function fastifyPlatform(adapter: AbstractHttpAdapter): Platform {
     send(response, status, headers, bytes) {
       if (!isReply(response)) return sendRaw(response as ServerResponse, status, headers, bytes);
       for (const [name, value] of headers) response.header(name, value);
+      if (bytes.length > 0)
+        response[FINISHED] = { bytes, encoding: response.getHeader('content-encoding') };
       response.code(status).send(bytes.length > 0 ? bytes : undefined);
     },
+    // Stored bytes have been through the app's onSend hooks once. Their headers are wanted again,
+    // so they run, and this hook, which is added after them, puts the bytes back.
+    keepSentBytes: () =>
+      void adapter
+        .getInstance<Instance>()
+        .addHook('onSend', (_request, response, payload, done) => {
+          const finished = response[FINISHED];
+          const isReworked =
+            finished &&
+            payload !== finished.bytes &&
+            response.getHeader('content-encoding') === finished.encoding;
+          if (isReworked) response.removeHeader('content-length');
+          done(null, isReworked ? finished.bytes : payload);
+        }),
     forConnect: (request, response) => [
       connectRequest(request),
       isReply(response) ? connectResponse(response) : response,
@@ -96,7 +124,9 @@ function connectRequest(request: NativeRequest): object {
       },
     });
   }
-  const header = (name: string) => raw.headers[name.toLowerCase()];
+  function header(this: IncomingMessage, name: string) {
+    return this.headers[name.toLowerCase()];
+  }
   return Object.assign(raw, {
     originalUrl: request.originalUrl,
     path: request.originalUrl?.split('?', 1)[0],

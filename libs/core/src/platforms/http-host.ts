@@ -62,7 +62,7 @@ export class HttpHost {
     else this.host.init$.subscribe(() => (this.adapter ? use(this.adapter) : noop()));
   }
 
-  /** Shows `observer` each request as it arrives, whether or not a route will match. */
+  /** Shows `observer` each request as it arrives, whether or not a route will match. It may answer it. */
   observe(observer: (exchange: HttpExchange) => void): void {
     this.observers.push(observer);
   }
@@ -83,6 +83,8 @@ export class HttpHost {
     const isNew = httpExchangeOf(request) === undefined;
     const exchange = this.exchangeFor(request, response);
     if (isNew && !isReplay(exchange)) for (const observer of observers) observer(exchange);
+
+    if (isNew && exchange.answer) return void exchange.flush();
 
     const proceed = isNew && fence ? () => fence(exchange, next) : next;
     if (storage) storage.run(exchange, proceed);

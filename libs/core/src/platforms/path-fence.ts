@@ -1,18 +1,19 @@
-import { posix } from 'node:path';
 import { unescape } from 'node:querystring';
+
+/** Parsers disagree on a target with a host, a fragment or white space. No browser sends one. */
+const AMBIGUOUS = /^[^/]|^\/[/\\]|[#\s]/;
+const DOT_SEGMENT = /\/\.\.?(\/|$)/;
 
 /**
  * Whether a router or a file server could take `url` for something under `prefix`. There is no
- * handler to ask here, so this errs on the side of yes: it tries the spellings that any of them
- * accept, and `/docs` covers `/docs-json` and `/docs.yaml` as well.
+ * handler to ask here, so this errs on the side of yes: a target that can be read in several ways
+ * is under every prefix, and `/docs` covers `/docs-json` and `/docs.yaml` as well.
  */
 export function mayReach(url: string, prefix: string): boolean {
   const start = prefix.toLowerCase().replace(/\/+$/, '');
-  const path = url.replace(/^[a-z][a-z\d+.-]*:[/\\]{2}[^/\\?#]*/i, '').split('?', 1)[0]!;
-  const plain = `/${unescape(path)}`.toLowerCase().replace(/[/\\]+/g, '/');
-  return [plain, posix.normalize(plain)].some(
-    (spelling) =>
-      spelling.startsWith(start) &&
-      (start === '' || !/[a-z\d]/.test(spelling.charAt(start.length))),
-  );
+  const path = unescape(url.split('?', 1)[0]!)
+    .toLowerCase()
+    .replace(/[/\\]+/g, '/');
+  if (start === '' || AMBIGUOUS.test(url) || DOT_SEGMENT.test(path)) return true;
+  return path.startsWith(start) && !/[a-z\d]/.test(path.charAt(start.length));
 }

@@ -21,6 +21,8 @@ export interface Platform {
   reply(response: object, body: unknown, status: number): void;
   /** Sends finished bytes. */
   send(response: object, status: number, headers: HeaderList, bytes: Buffer): void;
+  /** Makes sure that the app's hooks do not rework bytes that `send` is given. */
+  keepSentBytes?(): void;
   /** The request and response to give to `(req, res, next)` code. */
   forConnect(request: NativeRequest, response: object): [object, object];
   readonly viewHandshake: HandshakeView;

@@ -1,6 +1,7 @@
 import { IncomingMessage, ServerResponse, type Server } from 'node:http';
 import type { Socket } from 'node:net';
 import { Duplex } from 'node:stream';
+import type { TLSSocket } from 'node:tls';
 import type { HttpExchange } from '../exchange/http-exchange.js';
 
 class ReplaySocket extends Duplex {
@@ -10,9 +11,16 @@ class ReplaySocket extends Duplex {
     done();
   }
 
-  setTimeout(): this {
-    return this;
+  address(): object {
+    return {};
   }
+}
+
+// What middleware calls on a socket to tune it.
+for (const name of ['setTimeout', 'setNoDelay', 'setKeepAlive', 'ref', 'unref']) {
+  Reflect.set(ReplaySocket.prototype, name, function (this: ReplaySocket) {
+    return this;
+  });
 }
 
 const DROPPED = /^(:|if-|range$|content-length$|transfer-encoding$|expect$|upgrade$)/;
@@ -27,9 +35,13 @@ export function isReplay(exchange: HttpExchange): boolean {
  */
 export function replay(exchange: HttpExchange, server: Server, timeout: number): Promise<void> {
   const { rawRequest, rawResponse } = exchange;
+  const tls = rawRequest.socket as Partial<TLSSocket>;
+  const certificate = tls.getPeerCertificate?.();
   const socket = Object.assign(new ReplaySocket(), {
     remoteAddress: exchange.peer,
     encrypted: 'encrypted' in rawRequest.socket,
+    authorized: tls.authorized,
+    getPeerCertificate: () => certificate,
   }) as unknown as Socket;
 
   // The node adapter keeps its helpers and its trust-proxy setting on subclasses.

@@ -5,9 +5,9 @@ import { applyHead, type HeadArguments } from '../exchange/head.js';
 export interface TapListener {
   /**
    * The head is about to go out and can still be changed. `whole` is the body, if it came in one
-   * piece. Returns whether to collect the body.
+   * piece. Returns whether to collect the body, or else bytes to send in place of `whole`.
    */
-  head(whole: Buffer | undefined): boolean;
+  head(whole: Buffer | undefined): boolean | Buffer;
   /** Called once: with the complete body, or without if there will be none to keep. */
   done(body: Buffer | undefined): void;
 }
@@ -43,10 +43,12 @@ export function tapResponse(response: ServerResponse, limit: number, listener: T
     listener.done(body);
   };
   const open = (whole?: Buffer) => {
-    if (opened) return;
+    if (opened) return undefined;
     opened = true;
-    if (!listener.head(whole)) close();
+    const verdict = listener.head(whole);
+    if (verdict !== true) close();
     if (headIsHeld) writeHead.call(response, response.statusCode);
+    return typeof verdict === 'boolean' ? undefined : verdict;
   };
   const collect = (bytes: Buffer) => {
     size += bytes.length;
@@ -78,7 +80,13 @@ export function tapResponse(response: ServerResponse, limit: number, listener: T
       const fits =
         typeof args[0] !== 'object' || !args[0] || (args[0] as Uint8Array).length <= limit;
       const last = fits ? bytesOf(args[0], args[1]) : undefined;
-      open(last);
+      const substitute = open(last);
+      if (substitute)
+        return end.call(
+          response,
+          substitute,
+          args.find((it) => typeof it === 'function'),
+        );
       if (last) collect(last);
       // Error handlers end a response whose source has failed as if it were complete.
       const isComplete = last && chunks && (!source || source.readableEnded);

@@ -14,10 +14,12 @@ export function takeOverReplies(adapter: AbstractHttpAdapter, platform: Platform
     const raw = platform.rawResponse(response);
     const exchange = httpExchangeOf(raw.req);
     if (!exchange?.admitted || !exchange.answered) return undefined;
-    // With an error status set, this is an exception filter: an interceptor of the app has thrown.
-    return exchange.answer && raw.statusCode >= 400 ? undefined : exchange;
+    // With a new error status, this is an exception filter: an interceptor of the app has thrown.
+    const isFilter = raw.statusCode >= 400 && raw.statusCode !== exchange.statusAfterSteps;
+    return exchange.answer && isFilter ? undefined : exchange;
   };
 
+  platform.keepSentBytes?.();
   const reply = adapter.reply.bind(adapter);
   adapter.reply = (response: object, body: unknown, status?: number): unknown => {
     const exchange = answered(response);

@@ -38,13 +38,23 @@ const APOLLO_CODES: Record<number, string> = {
 
 const operations = new WeakMap<object, Map<unknown, unknown>>();
 
-export function graphqlRoute(handler: object, methodName: string): Route | undefined {
+export function graphqlRoute(
+  resolver: object,
+  handler: object,
+  methodName: string,
+): Route | undefined {
   const keys = Reflect.getOwnMetadataKeys(handler) as unknown[];
   if (keys.length === 0) return undefined;
   const path = metadataOf<string>(NEST.resolverName, handler) ?? methodName;
   // A federated entity can be fetched with no root resolver of the app's ahead of it.
   if (keys.includes(NEST.referenceResolver)) return { method: 'REFERENCE', path };
-  if (keys.includes(NEST.fieldResolver)) return { method: 'FIELD', path };
+  if (keys.includes(NEST.fieldResolver)) {
+    // Nor has a field of Query itself any resolver ahead of it.
+    const parent =
+      metadataOf<string>(NEST.resolverType, handler) ??
+      metadataOf<string>(NEST.resolverType, resolver);
+    return { method: ROOT_TYPES.includes(parent ?? '') ? 'ROOT_FIELD' : 'FIELD', path };
+  }
   const type = metadataOf<string>(NEST.resolverType, handler) ?? '';
   return ROOT_TYPES.includes(type) ? { method: type.toUpperCase(), path } : undefined;
 }

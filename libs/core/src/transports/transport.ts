@@ -11,6 +11,18 @@ export interface MessageTransport {
   translate(refusal: HttpException, args: unknown[]): Error;
 }
 
+const refusals = new WeakSet<HttpException>();
+
+/** Has an exception that is thrown inside a handler translated as the guard's are. */
+export function asRefusal(exception: HttpException): HttpException {
+  refusals.add(exception);
+  return exception;
+}
+
+export function isRefusal(exception: HttpException): boolean {
+  return refusals.has(exception);
+}
+
 /** A refusal in the shape of Nest's HTTP errors, with the `status` of its other transports. */
 export function payloadOf(refusal: HttpException): Record<string, unknown> {
   const body = refusal.getResponse();

@@ -25,11 +25,16 @@ export function attempt<T, R>(
   return isThenable(value) ? Promise.resolve(value).then(done, failed) : done(value);
 }
 
+export class TimeLimitError extends Error {}
+
 /** Rejects when `value` is a promise that takes longer than `ms`. The work itself goes on. */
 export function within<T>(ms: number, value: Awaitable<T>): Awaitable<T> {
   if (!isThenable(value)) return value;
   return new Promise<T>((resolve, reject) => {
-    const timer = setTimeout(() => reject(new Error(`No answer within ${ms} ms`)), ms).unref();
+    // If the event loop was blocked, the answer may be waiting to be read. So I/O gets one turn.
+    const giveUp = () =>
+      setImmediate(() => reject(new TimeLimitError(`No answer within ${ms} ms`)));
+    const timer = setTimeout(giveUp, ms).unref();
     void Promise.resolve(value)
       .then(resolve, reject)
       .then(() => clearTimeout(timer));

@@ -68,14 +68,18 @@ export class CookieJar {
     return used.join('').slice('v1.0.'.length);
   }
 
+  /** How many cookies `value` takes. Throws if that is too many. */
+  partsFor(value: string): number {
+    const count = Math.ceil(('v1.0.'.length + value.length) / this.room);
+    if (count <= MAX_PARTS) return count;
+    throw new RangeError(
+      'The identity does not fit in three cookies. Keep it under 8 KB, and add the rest with enrich.',
+    );
+  }
+
   /** Without `maxAge`, in seconds, the cookies end when the browser closes. */
   write(exchange: Exchange, value: string, maxAge: number | undefined): void {
-    const count = Math.ceil(('v1.0.'.length + value.length) / this.room);
-    if (count > MAX_PARTS)
-      throw new RangeError(
-        'The identity does not fit in three cookies. Keep it under 8 KB, and add the rest with enrich.',
-      );
-    const text = `v1.${count}.${value}`;
+    const text = `v1.${this.partsFor(value)}.${value}`;
     const sent = cookiesOf(exchange, this.names[0]!).map(([name]) => name);
     const lines = this.names.flatMap((name, index) => {
       const part = text.slice(index * this.room, (index + 1) * this.room);

@@ -157,6 +157,8 @@ class CookieSession implements Scheme {
       renewedAt: now,
     };
     const sealed = await this.sealer.seal(ticket);
+    // If it cannot be written, the session that the caller has must not be ended.
+    this.jar.partsFor(sealed);
     await this.endCurrent(exchange);
     await this.registry?.add(id, { id: ticket.id, createdAt: now, expiresAt: now + this.absolute });
     this.write(exchange, ticket, sealed);

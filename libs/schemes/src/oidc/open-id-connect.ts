@@ -157,6 +157,7 @@ class OpenIdConnect implements Scheme {
     const configuration = await this.provider.configuration();
     // The configured address, since behind a proxy the request shows another.
     const callback = new URL(this.options.redirectUri);
+    const maxAge = this.options.parameters?.max_age;
     callback.search = exchange.url.slice(exchange.path.length);
     try {
       const granted = await client.authorizationCodeGrant(configuration, callback, {
@@ -164,6 +165,8 @@ class OpenIdConnect implements Scheme {
         expectedState: pending.state,
         expectedNonce: pending.nonce,
         idTokenExpected: true,
+        // The user can take the parameter out of the address, so the ID token has to show it.
+        maxAge: maxAge === undefined ? undefined : Number(maxAge),
       });
       const signed = granted.claims()!;
       const more = this.options.userInfo

@@ -2,7 +2,13 @@ import { randomUUID } from 'node:crypto';
 import { HttpException } from '@nestjs/common';
 import { decodeJwt } from 'jose';
 import passport from 'passport';
-import { ABSENT, rejected, SchemeFactory, type SchemeResult } from '../../../access/src/index.js';
+import {
+  ABSENT,
+  rejected,
+  SchemeFactory,
+  withoutSecret,
+  type SchemeResult,
+} from '../../../access/src/index.js';
 import {
   isHttpToken,
   isRecord,
@@ -63,7 +69,10 @@ function run(strategy: PassportStrategyLike, request: object, options: object): 
   });
 }
 
-function failureOf({ info, status }: Outcome & { kind: 'fail' }, exchange: Exchange): SchemeResult {
+function failureOf(
+  { info, status }: Outcome & { kind: 'fail' },
+  exchange: ExchangeBase,
+): SchemeResult {
   const message = isRecord(info) && typeof info.message === 'string' ? info.message : undefined;
   // Strategies use fail() for a missing credential too. These are the ways in which they say so.
   const isMissing = message
@@ -75,7 +84,18 @@ function failureOf({ info, status }: Outcome & { kind: 'fail' }, exchange: Excha
     info instanceof SyntaxError
       ? 'the credential is malformed'
       : (message ?? 'the strategy failed');
-  return rejected(reason, status === 400 || status === 403 ? status : undefined);
+  return refusalOf(reason, status, exchange);
+}
+
+function refusalOf(
+  reason: string,
+  status: number | undefined,
+  exchange: ExchangeBase,
+): SchemeResult {
+  return rejected(
+    withoutSecret(reason, exchange),
+    status === 400 || status === 403 ? status : undefined,
+  );
 }
 
 /** MongoDB's ids are objects. Any other object would give every user the id "[object Object]". */
@@ -164,11 +184,7 @@ export function passportScheme<User = never>(
         } catch (error) {
           // Throwing UnauthorizedException from validate() is how Nest's own guide refuses a user.
           const status = error instanceof HttpException ? error.getStatus() : 500;
-          if (status < 500)
-            return rejected(
-              (error as Error).message,
-              status === 400 || status === 403 ? status : undefined,
-            );
+          if (status < 500) return refusalOf((error as Error).message, status, exchange);
           // passport-oauth2 reports these as errors, though anyone can cause them with a made-up callback.
           const isRefusal =
             error instanceof Error && ['TokenError', 'AuthorizationError'].includes(error.name);

@@ -1,0 +1,48 @@
+import { type HttpExchange } from '../../core/src/index.js';
+
+const SUGGESTS_CALLER =
+  /^(?!sec-|:|user-agent$).*(auth|cookie|token|key|secret|session|credential|signature|password|jwt|cert|user|account|tenant|identity|principal|email)/;
+const MAX_REMEMBERED = 1000;
+
+const verdicts = new Map<string, boolean>();
+
+function suggestsCaller(header: string): boolean {
+  let verdict = verdicts.get(header);
+  if (verdict === undefined) {
+    verdict = SUGGESTS_CALLER.test(header);
+    if (verdicts.size < MAX_REMEMBERED && header.length <= 64) verdicts.set(header, verdict);
+  }
+  return verdict;
+}
+
+/** Whether something other than the schemes may know who is calling, where they do not. */
+export function hasUnreadCredential(exchange: HttpExchange): boolean {
+  const { request, rawRequest } = exchange;
+  if (request.user && request.user !== exchange.user) return true;
+  if (exchange.principal) return false;
+  if (
+    exchange.sentCredential ||
+    Reflect.get(rawRequest, 'user') ||
+    Reflect.get(rawRequest.socket, 'authorized')
+  )
+    return true;
+  for (const name in rawRequest.headers) if (suggestsCaller(name)) return true;
+  return false;
+}
+
+/**
+ * What a signed-in caller has sent besides the credential that a scheme read, as when a service
+ * passes on its user's token. Browsers' cookies change all the time, so they count only where the
+ * app has a guard that might read them.
+ */
+export function otherCredentials(exchange: HttpExchange, withCookies: boolean): string {
+  const { headers } = exchange.rawRequest;
+  let others = '';
+  for (const name in headers) {
+    if (!suggestsCaller(name) || (name === 'cookie' && !withCookies)) continue;
+    const value = String(headers[name]);
+    if (name === 'cookie' || value.slice(value.indexOf(' ') + 1) !== exchange.secret)
+      others += `\n${name}: ${value}`;
+  }
+  return others;
+}

@@ -1,0 +1,56 @@
+import { readFileSync } from 'node:fs';
+import { memoryStore, OutputCacheService } from 'nest-gatehouse';
+import { describe, expect, it, vi } from 'vitest';
+import { PendingSignIns } from '../../libs/schemes/src/oidc/pending-sign-ins.js';
+import { adapters } from '../support/app.js';
+import { startStoredApp } from '../support/stored-app.js';
+
+// The file is what a release wrote. It is never written again: a new format gets a new file.
+const v1 = JSON.parse(readFileSync(new URL('../fixtures/stored/v1.json', import.meta.url), 'utf8'));
+
+describe.each(adapters)('what version 1 stored opens on %s', (adapter) => {
+  async function startWithStored() {
+    vi.useFakeTimers({ toFake: ['Date'], now: v1.writtenAt + 1000 });
+    const store = memoryStore();
+    for (const [key, value] of Object.entries(v1.entries))
+      await store.set(key, Buffer.from(value, 'base64'));
+    return startStoredApp(adapter, store, 'now');
+  }
+
+  it('a session cookie in two parts, its record, a decision, and what enrich gave', async () => {
+    const { get } = await startWithStored();
+    expect((await get('/me', { cookie: v1.sessionCookie })).body).toMatchObject({
+      id: 'ann',
+      name: 'Zoë',
+      roles: ['crew', 'then'],
+      scopes: ['read'],
+      claims: { note: 'x'.repeat(3000) },
+    });
+  });
+
+  it('a cached response and its tags', async () => {
+    const { app, get } = await startWithStored();
+    const page = () => get('/page/7', { host: 'app.test' });
+
+    expect(await page()).toMatchObject({
+      body: { live: 'then' },
+      headers: { age: '1', 'content-type': 'application/json; charset=utf-8' },
+    });
+    await app.get(OutputCacheService).evict('page:7');
+    expect((await page()).body).toEqual({ live: 'now' });
+  });
+
+  it('switches', async () => {
+    expect(await (await startWithStored()).status('/paused')).toBe(418);
+  });
+});
+
+it('the cookie of an OpenID sign-in of version 1 opens', () => {
+  const exchange = { header: () => v1.signInCookie, setHeader() {} };
+  expect(new PendingSignIns('sso', true).take(exchange, 'state-of-the-sign-in')).toEqual({
+    state: 'state-of-the-sign-in',
+    nonce: 'n',
+    verifier: 'v',
+    returnUrl: '/a',
+  });
+});
