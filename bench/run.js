@@ -1,6 +1,5 @@
-// npm run bench [-- --adapters node --parts routes,extras,scale --rounds 5 --seconds 2]
+// npm run bench [-- --adapters node --parts routes,extras,scale --rounds 9 --seconds 1]
 import { spawn } from 'node:child_process';
-import { generateKeyPairSync } from 'node:crypto';
 import { once } from 'node:events';
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
@@ -11,19 +10,20 @@ import { SignJWT } from 'jose';
 import { median, ratios, spread, startChild, takeTurns, throughput } from './harness.js';
 import { ADAPTERS } from './nest.js';
 import { CLAIMS } from './stacks.js';
+import { keyPair } from '../test/support/key-pair.js';
 
 const text = (value) => ({ type: 'string', default: value });
 const { values: flags } = parseArgs({
   options: {
     adapters: text(ADAPTERS.join()),
     parts: text('routes,extras,scale'),
-    rounds: text('5'),
-    seconds: text('2'),
+    rounds: text('9'),
+    seconds: text('1'),
   },
 });
 const [rounds, seconds] = [Number(flags.rounds), Number(flags.seconds)];
 
-const keys = generateKeyPairSync('rsa', { modulusLength: 2048 });
+const keys = keyPair('rsa', { modulusLength: 2048 });
 const publicKey = keys.publicKey.export({ type: 'spki', format: 'pem' });
 const folder = mkdtempSync(join(tmpdir(), 'gatehouse-bench-'));
 process.on('exit', () => rmSync(folder, { recursive: true, force: true }));
@@ -90,7 +90,7 @@ async function compare(contenders) {
     typeof load === 'string'
       ? throughput(server.url + path, load, duration)
       : load(server.url + path, duration);
-  for (const contender of Object.values(contenders)) await measure(contender, 3);
+  for (const contender of Object.values(contenders)) await measure(contender, 2);
   return takeTurns(
     Object.fromEntries(
       Object.entries(contenders).map(([name, it]) => [name, () => measure(it, seconds)]),
@@ -101,7 +101,13 @@ async function compare(contenders) {
 
 /** @type {[title: string, path: string, load: Function, stacks: string[], ratios: string[]][]} */
 const ROUTES = [
-  ['open', '/open', () => PLAIN, ['bare', 'usual', 'ours'], ['usual/bare', 'ours/bare']],
+  [
+    'open',
+    '/open',
+    () => PLAIN,
+    ['bare', 'usual', 'floor', 'ours'],
+    ['usual/bare', 'floor/bare', 'ours/bare'],
+  ],
   [
     'RS256 + role, returning',
     '/admin',
@@ -114,13 +120,13 @@ const ROUTES = [
     '22 KB cache hit',
     '/cached',
     () => PLAIN,
-    ['bare', 'usual', 'ours'],
-    ['usual/bare', 'ours/usual'],
+    ['bare', 'usual', 'floor', 'ours'],
+    ['usual/bare', 'floor/usual', 'ours/usual'],
   ],
 ];
 
 const routes = (adapter) =>
-  withServers(adapter, { bare: {}, usual: {}, tuned: {}, ours: {} }, async (servers) => {
+  withServers(adapter, { bare: {}, floor: {}, usual: {}, tuned: {}, ours: {} }, async (servers) => {
     for (const [title, path, load, stacks, pairs] of ROUTES) {
       const rates = await compare(
         Object.fromEntries(stacks.map((name) => [name, [servers[name], path, load()]])),
@@ -198,10 +204,7 @@ async function scale(adapter) {
       await server.stop();
       return server;
     };
-    const { bare, ours } = await takeTurns(
-      { bare: boot('bare'), ours: boot('ours') },
-      rounds * 2 - 1,
-    );
+    const { bare, ours } = await takeTurns({ bare: boot('bare'), ours: boot('ours') }, rounds);
     for (const [field, title] of [
       ['processMs', 'process start to listening'],
       ['bootMs', 'create() to listening'],

@@ -1,5 +1,5 @@
 // One server of the benchmark, in a process of its own. It ends when its parent does.
-import { Controller, Get } from '@nestjs/common';
+import { Controller, Get, Res } from '@nestjs/common';
 import { controllerOf, prepareApp } from './nest.js';
 import { STACKS } from './stacks.js';
 
@@ -17,10 +17,20 @@ const LIST = Array.from({ length: 200 }, (_, id) => ({
 }));
 const small = () => ({ ok: true });
 
+const BYTES = Buffer.from(JSON.stringify(LIST));
+const sendBytes = {
+  parameters: [Res()],
+  handle: (response) =>
+    void (response.raw ?? response).writeHead(200, { 'content-length': BYTES.length }).end(BYTES),
+};
+
 const main = controllerOf('Main', [Controller()], {
   open: { marks: [Get('open'), ...stack.open], handle: small },
   admin: { marks: [Get('admin'), ...stack.admin], handle: small },
-  cached: { marks: [Get('cached'), ...stack.cached], handle: () => LIST },
+  cached: {
+    marks: [Get('cached'), ...stack.cached],
+    ...(stack.sendsBytes ? sendBytes : { handle: () => LIST }),
+  },
   ...(stack.signIn && { signIn: { marks: [Get('sign-in'), ...stack.signIn], handle: small } }),
 });
 

@@ -1,7 +1,7 @@
-// The four ways to build the benchmark's app. Each gives its module parts, and the marks of each route.
+// The ways to build the benchmark's app. Each gives its module parts, and the marks of each route.
 import { createPublicKey } from 'node:crypto';
 import { Injectable, SetMetadata, UseGuards, UseInterceptors } from '@nestjs/common';
-import { APP_INTERCEPTOR, Reflector } from '@nestjs/core';
+import { APP_GUARD, APP_INTERCEPTOR, Reflector } from '@nestjs/core';
 import { tap } from 'rxjs';
 import { decorated } from './nest.js';
 
@@ -9,6 +9,23 @@ export const CLAIMS = { issuer: 'https://id.example', audience: 'bench' };
 export const COOKIE_SECRET = 'a-benchmark-secret-of-32-bytes-or-more';
 
 const bare = async () => ({ metadata: {}, open: [], admin: [], cached: [] });
+
+/** What no guard can beat: one that checks nothing, and sends constant headers as long as ours. */
+async function floor() {
+  const guard = {
+    canActivate(context) {
+      const response = context.getArgByIndex(1);
+      response.header('x-request-id', 'f'.repeat(32));
+      response.header('server-timing', 'auth;dur=0.00, handler;dur=0.01, total;dur=0.02');
+      return true;
+    },
+  };
+  return {
+    ...(await bare()),
+    metadata: { providers: [{ provide: APP_GUARD, useValue: guard }] },
+    sendsBytes: true,
+  };
+}
 
 async function passportStack(secretOrKey) {
   const { CacheInterceptor, CacheModule } = await import('@nestjs/cache-manager');
@@ -109,6 +126,7 @@ async function ours({ publicKey, extra, redisPort }) {
 
 export const STACKS = {
   bare,
+  floor,
   usual: ({ publicKey }) => passportStack(publicKey),
   tuned: ({ publicKey }) => passportStack(createPublicKey(publicKey)),
   ours,

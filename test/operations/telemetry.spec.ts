@@ -142,7 +142,7 @@ describe.each(adapters)('telemetry on %s', (adapter) => {
 
     expect(await idFor('edge-1:a_b.c')).toBe('edge-1:a_b.c');
     for (const odd of ['a b', '<x>', 'a'.repeat(129), ''])
-      expect(await idFor(odd)).toMatch(/^[\da-f-]{36}$/);
+      expect(await idFor(odd)).toMatch(/^[\da-f]{32}$/);
     expect(
       (await (await startWith({ requestIdHeader: false })).get('/api/none')).headers[
         'x-request-id'

@@ -1,13 +1,13 @@
-import { generateKeyPairSync } from 'node:crypto';
 import { jwtBearer } from 'nest-gatehouse';
 import { describe, expect, it } from 'vitest';
 import { adapters, advance, times } from '../support/app.js';
 import { serve } from '../support/http.js';
 import { startMe } from '../support/me.js';
 import { bearer } from '../support/tokens.js';
+import { keyPair } from '../support/key-pair.js';
 
 function signingKey(kid) {
-  const { publicKey, privateKey } = generateKeyPairSync('ec', { namedCurve: 'P-256' });
+  const { publicKey, privateKey } = keyPair('ec', { namedCurve: 'P-256' });
   return {
     jwk: { ...publicKey.export({ format: 'jwk' }), kid },
     token: (iss, header = { kid }) =>

@@ -1,4 +1,3 @@
-import { generateKeyPairSync } from 'node:crypto';
 import { Controller, Get } from '@nestjs/common';
 import fc from 'fast-check';
 import { UnsecuredJWT } from 'jose';
@@ -9,12 +8,13 @@ import { alterationsOf } from '../support/alter.js';
 import { adapters, advance } from '../support/app.js';
 import { schemeProblem, startMe } from '../support/me.js';
 import { bearer, JWT, member, sign } from '../support/tokens.js';
+import { keyPair } from '../support/key-pair.js';
 
 const { issuer, audience } = JWT;
-const rsa = generateKeyPairSync('rsa', { modulusLength: 2048 });
+const rsa = keyPair('rsa', { modulusLength: 2048 });
 const pemOf = (key) =>
   key.export({ type: key.type === 'public' ? 'spki' : 'pkcs8', format: 'pem' });
-const curve = (namedCurve) => generateKeyPairSync('ec', { namedCurve });
+const curve = (namedCurve) => keyPair('ec', { namedCurve });
 const now = () => Math.floor(Date.now() / 1000);
 
 describe.each(adapters)('jwtBearer on %s', (adapter) => {
@@ -26,7 +26,7 @@ describe.each(adapters)('jwtBearer on %s', (adapter) => {
     ['PS384', rsa],
     ['ES256', curve('P-256')],
     ['ES512', curve('P-521')],
-    ['EdDSA', generateKeyPairSync('ed25519')],
+    ['EdDSA', keyPair('ed25519')],
   ])(
     'verifies %s with a PEM key, and takes no HMAC made with that key',
     async (alg, { publicKey, privateKey }) => {
@@ -251,7 +251,7 @@ it.each([
   [{ issuer, audience, publicKey: pemOf(rsa.privateKey) }, 'is a private key'],
   [{ issuer, audience, publicKey: 'junk' }, 'not a public key'],
   [
-    { issuer, audience, publicKey: generateKeyPairSync('rsa', { modulusLength: 1024 }).publicKey },
+    { issuer, audience, publicKey: keyPair('rsa', { modulusLength: 1024 }).publicKey },
     '2048 bits or more',
   ],
   [{ issuer, audience, jwksUri: 'http://127.0.0.1.keys.test/jwks' }, 'does not use https'],

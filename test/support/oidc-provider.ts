@@ -1,12 +1,12 @@
-import { generateKeyPairSync } from 'node:crypto';
 import { text } from 'node:stream/consumers';
 import Provider from 'oidc-provider';
 import { cookieJar, send, serve } from './http.js';
+import { keyPair } from './key-pair.js';
 
 export const CLIENT = { clientId: 'missions', clientSecret: 'a client secret: with + odd % signs' };
 
 const jwk = () => ({
-  ...generateKeyPairSync('rsa', { modulusLength: 2048 }).privateKey.export({ format: 'jwk' }),
+  ...keyPair('rsa', { modulusLength: 2048 }).privateKey.export({ format: 'jwk' }),
   kid: 'k',
 });
 const signingKey = jwk();

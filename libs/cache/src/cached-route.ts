@@ -29,6 +29,9 @@ export const POLICY_KEYS = [
 
 const MAX_VARY = 16;
 
+/** With its length in front, so that no text can run over into the next part of a key. */
+const field = (text: string | undefined) => (text === undefined ? '-' : `${text.length}:${text}`);
+
 /** What else is on the route. */
 export interface Surroundings {
   /** Its `@CacheControl` says `private`. */
@@ -143,17 +146,23 @@ export class CachedRoute {
     // Middleware may have rewritten the URL, and then both forms count.
     const routed = exchange.rawRequest.url!;
     const target = query
-      ? [exchange.path, routed.split('?', 1)[0], query.map((name) => exchange.query[name])]
-      : [exchange.url, routed];
-    return JSON.stringify([
-      this.id,
-      owner,
-      exchange.secure,
-      exchange.host,
-      exchange.rawRequest.headers.host,
-      target,
-      value,
-    ]);
+      ? JSON.stringify([
+          exchange.path,
+          routed.split('?', 1)[0],
+          query.map((name) => exchange.query[name]),
+        ])
+      : field(exchange.url) + field(routed);
+    const site =
+      field(exchange.host) +
+      field(exchange.rawRequest.headers.host) +
+      (exchange.secure ? 's' : 'p');
+    return (
+      this.id +
+      field(owner) +
+      site +
+      target +
+      field(value === undefined ? undefined : JSON.stringify(value))
+    );
   }
 
   keyOf(subject: string, headers: IncomingHttpHeaders): string {

@@ -1,22 +1,43 @@
-import type { HttpExchange } from '../../core/src/index.js';
+import { performance } from 'node:perf_hooks';
+import { NONE, type HttpExchange } from '../../core/src/index.js';
 
-/** To hundredths. Whole numbers are turned into text much faster than fractions are. */
-function duration(ms: number): string {
+/** Entries of under 2.56 ms are kept ready, for the names that nearly every response has. */
+const KEPT = 256;
+const ready = new Map(
+  ['auth', 'policy', 'cache', 'handler', 'total'].map((name) => [
+    name,
+    Array.from<string | undefined>({ length: KEPT }),
+  ]),
+);
+
+function entry(name: string, ms: number): string {
   const hundredths = Math.round(ms * 100);
-  const rest = hundredths % 100;
-  return `;dur=${(hundredths - rest) / 100}${rest < 10 ? '.0' : '.'}${rest}`;
+  const kept = hundredths < KEPT ? ready.get(name) : undefined;
+  const known = kept?.[hundredths];
+  if (known) return known;
+  // Joined, so that it is one flat string and not a tree of pieces.
+  const text = [
+    name,
+    ';dur=',
+    (hundredths / 100).toFixed(2),
+    name === 'total' || name === 'cache' ? '' : ', ',
+  ].join('');
+  if (kept) kept[hundredths] = text;
+  return text;
 }
 
 export function serverTimingOf(exchange: HttpExchange): string {
   const now = performance.now();
   let header = '';
   let hasHandler = false;
-  for (const { name, ms } of exchange.spans ?? []) {
+  for (const { name, ms } of exchange.spans ?? NONE) {
     hasHandler ||= name === 'handler';
-    header += name + duration(ms) + (name === 'cache' ? `;desc=${exchange.cache}, ` : ', ');
+    header += entry(name, ms);
+    if (name === 'cache') header += exchange.cache ? `;desc=${exchange.cache}, ` : ', ';
+    else if (name === 'total') header += ', ';
   }
   // A route with no interceptor is timed from the guard to the head, pipes and serializing included.
   if (!hasHandler && exchange.admittedAt !== 0 && !exchange.halted)
-    header += `handler${duration(now - exchange.admittedAt)}, `;
-  return `${header}total${duration(now - exchange.startedAt)}`;
+    header += entry('handler', now - exchange.admittedAt);
+  return header + entry('total', now - exchange.startedAt);
 }

@@ -109,9 +109,14 @@ export class Authenticator {
       const standIn = this.standIn?.(exchange, schemes);
       if (standIn) return exchange.identify(standIn, standIn);
     }
-    while (attempts.length < schemes.length && (merge || !attempts.at(-1)?.principal)) {
+    while (
+      attempts.length < schemes.length &&
+      (merge || attempts.length === 0 || !attempts[attempts.length - 1]!.principal)
+    ) {
       const scheme = schemes[attempts.length]!;
-      const attempt = once(exchange, scheme, () => this.runOne(exchange, scheme));
+      const attempt = exchange.shared
+        ? this.runShared(exchange, scheme)
+        : this.runOne(exchange, scheme);
       if (isThenable(attempt)) {
         return attempt.then((done) => {
           attempts.push(done);
@@ -121,6 +126,10 @@ export class Authenticator {
       attempts.push(attempt);
     }
     return this.conclude(exchange, attempts);
+  }
+
+  private runShared(exchange: ExchangeBase, scheme: NamedScheme): Awaitable<Attempt> {
+    return once(exchange, scheme, () => this.runOne(exchange, scheme));
   }
 
   private runOne(exchange: ExchangeBase, scheme: NamedScheme): Awaitable<Attempt> {

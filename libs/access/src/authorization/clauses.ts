@@ -60,7 +60,10 @@ export function principalRule(
 ): Rule {
   if (clause.kind === 'role') {
     const { roles } = clause;
-    const holds = (principal: Principal) => roles.some((role) => principal.roles.includes(role));
+    const holds = (principal: Principal) => {
+      for (const role of roles) if (principal.roles.includes(role)) return true;
+      return false;
+    };
     return onPrincipal(label, `role ${roles.join('|')}`, 'the caller has no such role', holds);
   }
   if (clause.kind === 'scope') {

@@ -1,8 +1,8 @@
-import { randomUUID } from 'node:crypto';
 import { Injectable } from '@nestjs/common';
 import type { Endpoint } from '../endpoints/endpoint.js';
 import { toPrincipal } from '../exchange/to-principal.js';
 import type { Identity, Principal } from '../exchange/principal.js';
+import { newRequestId } from '../util/request-id.js';
 import { ContextStorage } from './context-storage.js';
 
 /**
@@ -39,7 +39,7 @@ export class RequestContext {
    */
   runAs<T>(principal: Identity | Principal | undefined, work: () => T): T {
     const frame = {
-      id: randomUUID(),
+      id: newRequestId(),
       endpoint: undefined,
       principal: principal && toPrincipal(principal, 'runAs'),
       items: new Map(),

@@ -1,6 +1,6 @@
-import { randomUUID } from 'node:crypto';
 import type { DiscoveredEndpoint } from '../endpoints/discovered-endpoint.js';
 import type { Plan } from '../pipeline/plan.js';
+import { newRequestId } from '../util/request-id.js';
 import type { Exchange, HeaderValue } from './exchange.js';
 import type { Principal } from './principal.js';
 
@@ -89,7 +89,7 @@ export abstract class ExchangeBase implements Exchange {
   abstract identify(principal: Principal | undefined, user: unknown): void;
 
   get id(): string {
-    return (this.knownId ??= randomUUID());
+    return (this.knownId ??= newRequestId());
   }
 
   set id(id: string) {
@@ -130,8 +130,8 @@ export function headerLines(rawHeaders: readonly string[], name: string): readon
   let lines: string[] | undefined;
   for (let i = 0; i < rawHeaders.length; i += 2) {
     const key = rawHeaders[i]!;
-    if (key.length === name.length && key.toLowerCase() === name)
-      (lines ??= []).push(rawHeaders[i + 1]!);
+    if (key.length === name.length && (key === name || key.toLowerCase() === name))
+      lines = lines ? [...lines, rawHeaders[i + 1]!] : [rawHeaders[i + 1]!];
   }
   return lines ?? NONE;
 }

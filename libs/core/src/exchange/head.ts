@@ -44,8 +44,10 @@ export class Head {
   }
 
   append(name: string, value: string): void {
-    const present = this.get(name);
-    this.set(name, present === undefined ? value : [...listOf(present).map(String), value]);
+    const spelling = this.spellingOf(name);
+    const present = this.headers[spelling] ?? this.response.getHeader(name);
+    this.headers[spelling] =
+      present === undefined ? value : [...listOf(present).map(String), value];
   }
 
   private spellingOf(name: string): string {

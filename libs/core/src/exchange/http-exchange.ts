@@ -143,10 +143,12 @@ export class HttpExchange extends ExchangeBase {
   }
 
   credentials(name: string): readonly string[] {
-    const value = this.header(name);
-    if (value === undefined) return NONE;
-    const lines = headerLines(this.rawRequest.rawHeaders, name.toLowerCase());
-    return lines.length > 1 ? lines : [value];
+    const key = name.toLowerCase();
+    const value = this.rawRequest.headers[key];
+    if (typeof value !== 'string') return Array.isArray(value) ? value : NONE;
+    const lines = headerLines(this.rawRequest.rawHeaders, key);
+    // Middleware may have set the header, and then the raw list does not show it.
+    return lines.length > 1 || lines[0] === value ? lines : [value];
   }
 
   setHeader(name: string, value: HeaderValue): void {

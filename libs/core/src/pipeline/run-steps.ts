@@ -1,3 +1,4 @@
+import { performance } from 'node:perf_hooks';
 import { ForbiddenException, HttpException } from '@nestjs/common';
 import type { ExchangeBase } from '../exchange/exchange-base.js';
 import { andThen, attempt, isThenable, noop, type Awaitable } from '../util/awaitable.js';

@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { LRUCache } from 'lru-cache';
+
 import {
   rejected,
   SchemeFactory,
@@ -23,6 +23,7 @@ import { formatChallenge } from '../shared/challenge.js';
 import { deepFreeze } from '../shared/claims.js';
 import { CROSS_SITE } from '../shared/credential.js';
 import { isCrossSite, originsOf, type OriginOptions } from '../shared/cross-site.js';
+import { VerifiedCache } from '../shared/verified-cache.js';
 import { CookieJar, type CookieAttributes } from './cookie-jar.js';
 import { Sealer } from './sealer.js';
 import { SessionRegistry } from './session-registry.js';
@@ -77,11 +78,7 @@ class CookieSession implements Scheme {
   private readonly idle: number;
   private readonly absolute: number;
   /** Saves only the decryption. Expiry and revocation are checked on every request. */
-  private readonly opened = new LRUCache<string, Opened>({
-    max: 10_000,
-    maxSize: 16_000_000,
-    sizeCalculation: (_, key) => key.length,
-  });
+  private readonly opened = new VerifiedCache<Opened>(10_000);
 
   constructor(
     private readonly options: CookieSessionOptions,
@@ -182,7 +179,7 @@ class CookieSession implements Scheme {
           ticket: deepFreeze(result.value as Ticket),
           isOldSecret: result.isOldSecret,
         };
-        if (opened) this.opened.set(Buffer.from(sealed, 'latin1').toString('latin1'), opened);
+        if (opened) this.opened.set(sealed, opened);
         return opened;
       })
     );

@@ -1,14 +1,14 @@
 import { errors, jwtVerify, type JWTPayload, type JWTVerifyOptions } from 'jose';
-import { LRUCache } from 'lru-cache';
+
 import { rejected, type SchemeContext, type SchemeResult } from '../../../access/src/index.js';
 import { listOf, type Awaitable } from '../../../core/src/index.js';
 import { claimAt, deepFreeze, identityMapper } from '../shared/claims.js';
 import { isCanonicalBase64Url } from '../shared/encoding.js';
+import { VerifiedCache } from '../shared/verified-cache.js';
 import { keySourceOf, type Candidates, type KeySource } from './key-source.js';
 import type { JwtBearerOptions } from './options.js';
 
 const COMPACT_JWS = /^[\w-]+\.[\w-]+\.[\w-]+$/;
-const MAX_CACHED_TEXT = 16_000_000;
 
 export const EXPIRED = 'the token has expired';
 const MALFORMED = 'the token is malformed';
@@ -46,7 +46,7 @@ export class TokenVerifier {
   private readonly tolerance: number;
   private readonly required: [string, readonly unknown[]][];
   private readonly toIdentity: ReturnType<typeof identityMapper>;
-  private readonly verified: LRUCache<string, Verified> | undefined;
+  private readonly verified: VerifiedCache<Verified> | undefined;
 
   constructor(options: JwtBearerOptions, context: SchemeContext) {
     const { boot } = context;
@@ -80,14 +80,7 @@ export class TokenVerifier {
     this.toIdentity = identityMapper(options.claims);
 
     const max = boot.count(options.cacheSize ?? 10_000, 'cacheSize', 0);
-    this.verified =
-      max > 0
-        ? new LRUCache({
-            max,
-            maxSize: MAX_CACHED_TEXT,
-            sizeCalculation: (_, token) => token.length,
-          })
-        : undefined;
+    this.verified = max > 0 ? new VerifiedCache(max) : undefined;
   }
 
   verify(token: string): Awaitable<SchemeResult> {
@@ -95,7 +88,6 @@ export class TokenVerifier {
     if (known) {
       const now = Date.now();
       if (now < known.until && known.keysAreCurrent(now)) return known.result;
-      this.verified!.delete(token);
     }
     const isWellFormed =
       COMPACT_JWS.test(token) && isCanonicalBase64Url(token.slice(token.lastIndexOf('.') + 1));
@@ -122,9 +114,7 @@ export class TokenVerifier {
 
     const expiresAt = claims.exp === undefined ? undefined : claims.exp * 1000 + this.tolerance;
     const result: SchemeResult = { kind: 'identified', identity: deepFreeze(identity), expiresAt };
-    // A copy: a slice of a header or a message would keep all of that in memory.
-    const key = Buffer.from(token, 'latin1').toString('latin1');
-    this.verified?.set(key, {
+    this.verified?.set(token, {
       result,
       until: expiresAt ?? Infinity,
       keysAreCurrent: candidates.areCurrent,

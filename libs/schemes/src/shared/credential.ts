@@ -55,7 +55,9 @@ function headerValues(name: string, prefix: string | undefined): Values {
   if (!prefix) return (exchange) => exchange.credentials(name);
   const start = prefix.trimEnd().toLowerCase();
   const isWord = /\w$/.test(start);
+  const usual = prefix.trimEnd() + (isWord ? ' ' : '');
   const strip = (line: string): string | undefined => {
+    if (line.startsWith(usual) && line[usual.length] !== ' ') return line.slice(usual.length);
     if (line.slice(0, start.length).toLowerCase() !== start) return undefined;
     // "Bearerx" is some other scheme's.
     if (isWord && line.length > start.length && line[start.length] !== ' ') return undefined;
@@ -102,7 +104,8 @@ export function credentialReader(
       const values = reader.values(exchange);
       if (values.length === 0) continue;
       if (from || values.length > 1) return rejected('more than one credential was sent', 400);
-      [value, from] = [values[0], reader.source];
+      value = values[0];
+      from = reader.source;
     }
     if (!from) return ABSENT;
     if (typeof value !== 'string' || value === '')
@@ -110,6 +113,7 @@ export function credentialReader(
     if (value.length > maxLength)
       return rejected(`the credential is longer than ${maxLength} characters`);
 
+    if (typeof from !== 'function' && 'header' in from) return (exchange.secret = value);
     const isCookie = typeof from === 'function' ? cookieHolds(exchange, value) : 'cookie' in from;
     if (isCookie && isCrossSite(exchange, trustedOrigins)) return CROSS_SITE;
     // A shared cache would not take the URL for a credential (RFC 6750, section 2.3).

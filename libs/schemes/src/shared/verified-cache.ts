@@ -1,0 +1,32 @@
+import { LRUCache } from 'lru-cache';
+
+const MAX_TEXT = 16_000_000;
+/** The end of a token is its signature or tag, which is random enough to file it by. */
+const INDEX_LENGTH = 24;
+
+/**
+ * What was found when a token or a cookie was checked. An entry is given only for the very same
+ * text. It is filed by the end alone, since hashing all of it would be most of the cost of a hit.
+ */
+export class VerifiedCache<T> {
+  private readonly entries: LRUCache<string, { text: string; value: T }>;
+
+  constructor(max: number) {
+    this.entries = new LRUCache({
+      max,
+      maxSize: MAX_TEXT,
+      sizeCalculation: ({ text }) => text.length,
+    });
+  }
+
+  get(text: string): T | undefined {
+    const entry = this.entries.get(text.slice(-INDEX_LENGTH));
+    return entry?.text === text ? entry.value : undefined;
+  }
+
+  set(given: string, value: T): void {
+    // A copy: a slice of a header or a message would keep all of that in memory.
+    const text = Buffer.from(given, 'latin1').toString('latin1');
+    this.entries.set(text.slice(-INDEX_LENGTH), { text, value });
+  }
+}
