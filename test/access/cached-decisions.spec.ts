@@ -1,3 +1,4 @@
+import { inspect } from 'node:util';
 import { Controller, Get, Inject, Injectable } from '@nestjs/common';
 import { REQUEST } from '@nestjs/core';
 import { Access, allOf, Authorize, memoryStore, policy, RequestContext } from 'nest-gatehouse';
@@ -113,6 +114,56 @@ describe.each(adapters)('cached decisions on %s', (adapter) => {
       await allows({ id: 'a', claims: { tenant: 'x' } }, inTenant),
       await allows({ id: 'a', claims: { tenant: 'y' } }, inTenant),
     ]).toEqual([true, false]);
+  });
+
+  it('tell callers and resources apart by what JSON would drop or refuse', async () => {
+    const circular = (mark) => {
+      const value = { mark };
+      return Object.assign(value, { self: value });
+    };
+    const isOurs = (value) => inspect(typeof value === 'function' ? value() : value).includes('7');
+    const byClaim = policy()
+      .check('claim', ({ principal }) => isOurs(principal.claims.value))
+      .cacheFor('5m');
+    const ofResource = policy().check('field', ({ resource }) => isOurs(resource.value));
+    const byField = ofResource.cacheFor('5m');
+    const byObjectKey = ofResource.cacheFor('5m', { key: ({ value }) => new Set([value]) });
+    const { allows } = await startWith();
+
+    for (const wrap of [BigInt, circular, (n) => new Set([n]), (n) => new Map([[n, 'x']])]) {
+      const as = (n) => allows({ id: 'a', claims: { value: wrap(n) } }, byClaim);
+      expect([await as(7), await as(8)]).toEqual([true, false]);
+    }
+    for (const rule of [byField, byObjectKey]) {
+      for (const wrap of [BigInt, circular, (n) => () => n]) {
+        const on = (n) => allows('a', rule, { value: wrap(n) });
+        expect([await on(7), await on(8)]).toEqual([true, false]);
+      }
+    }
+  });
+
+  it('are not shared with a request that waits, when a check has read the request', async () => {
+    const [held, waiting] = [gate(), gate()];
+    const check = vi.fn(async ({ exchange }) => {
+      await held.opened;
+      return 'ok' in exchange.query;
+    });
+    const arrive = policy().check('arrive', ({ exchange }) => {
+      if (!('ok' in exchange.query)) setImmediate(waiting.open);
+      return true;
+    });
+    @Controller()
+    class Things {
+      @Get() @Authorize(allOf(arrive, policy().check('query', check).cacheFor('5m'))) show() {}
+    }
+    const { status } = await startWith({}, [Things]);
+
+    const first = status('/?ok', member);
+    await expect.poll(() => check.mock.calls.length).toBe(1);
+    const second = status('/', member);
+    await waiting.opened;
+    held.open();
+    expect([await first, await second]).toEqual([200, 403]);
   });
 
   it('are not kept when a check has read the request', async () => {

@@ -1,19 +1,21 @@
 import { Controller, Get, Post } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import { ExpressAdapter } from '@nestjs/platform-express';
-import { clientOf } from '../support/http.js';
 import { DocumentBuilder, SwaggerModule } from '@nestjs/swagger';
 import {
   AccessModule,
   AllowAnonymous,
   Authorize,
+  cookieSession,
   policy,
   protectPaths,
   ReadinessModule,
   RequireReady,
 } from 'nest-gatehouse';
-import { describe, expect, it, onTestFinished } from 'vitest';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { adapters, start } from '../support/app.js';
+import { clientOf, NAVIGATION } from '../support/http.js';
+import { SECRET } from '../support/sessions.js';
 import { admin, bearer, member, withBearer } from '../support/tokens.js';
 
 const withRoles = (...roles) => bearer({ roles });
@@ -187,6 +189,21 @@ describe.each(adapters)('access marks on %s', (adapter) => {
     expect([await open('/none', {}), await open('/bare', {})]).toEqual([[200], [401]]);
   });
 
+  it('applies the default policy of a bare mark that stands beside another', async () => {
+    @Controller()
+    class Things {
+      @Get() @Authorize() @Authorize({ roles: 'a' }) show() {}
+    }
+    const { status } = await start(adapter, {
+      imports: [withBearer({ defaultPolicy: policy().role('staff') })],
+      controllers: [Things],
+    });
+    expect([
+      await status('/', await withRoles('a')),
+      await status('/', await withRoles('a', 'staff')),
+    ]).toEqual([403, 200]);
+  });
+
   it('answers 403 where there is no scheme, and runs policies that need no identity', async () => {
     @Controller()
     class Things {
@@ -240,6 +257,23 @@ describe.each(adapters)('access marks on %s', (adapter) => {
     }
   });
 
+  it('does not go on to a protected path once the refusal has been answered', async () => {
+    const serve = vi.fn((_request, response) => response.end('jobs'));
+    const configure = (app) => {
+      app.use('/queue', serve);
+      protectPaths(app, '/queue');
+    };
+    const session = cookieSession({ secrets: [SECRET], loginPath: '/login' });
+    const { status } = await start(
+      adapter,
+      { imports: [AccessModule.forRoot({ schemes: { session } })] },
+      { configure },
+    );
+
+    expect([await status('/queue', NAVIGATION), await status('/queue')]).toEqual([302, 401]);
+    expect(serve).not.toHaveBeenCalled();
+  });
+
   it('puts a policy in front of Swagger and other mounted paths, however they are spelt', async () => {
     @Controller('docsearch')
     @AllowAnonymous()
@@ -254,7 +288,8 @@ describe.each(adapters)('access marks on %s', (adapter) => {
         SwaggerModule.createDocument(app, new DocumentBuilder().build()),
       );
       protectPaths(app, ['/docs', 'queue'], { roles: 'admin' });
-      expect(() => protectPaths(app, '/docs/*')).toThrow('no patterns');
+      for (const paths of ['/docs/*', ['/a', '/b/:id'], []])
+        expect(() => protectPaths(app, paths)).toThrow('no patterns');
     };
     const { status } = await start(
       adapter,

@@ -1,5 +1,5 @@
 import { AbilityBuilder, createMongoAbility, subject } from '@casl/ability';
-import { Controller, Get, Inject, Injectable, Param, Scope } from '@nestjs/common';
+import { Controller, Get, Inject, Injectable, Module, Param, Scope } from '@nestjs/common';
 import { REQUEST } from '@nestjs/core';
 import {
   Access,
@@ -90,6 +90,92 @@ describe.each(adapters)('policies on %s', (adapter) => {
     expect(logs.text()).toMatch(/may enter: no badge[^]*may enter: vetoed: banned/);
   });
 
+  it('hears a handler of several requirements on each of them', async () => {
+    class Read {}
+    class Write {}
+    @Handles(Write)
+    class Anyone {
+      handle = () => true;
+    }
+    @Handles(Read, Write)
+    class Banned {
+      handle = (_, { principal }) => (principal.id === 'other' ? veto('banned') : undefined);
+    }
+    @Controller()
+    class Docs {
+      @Get() @Authorize(policy().require(new Write())) edit() {}
+    }
+    const { status } = await startWith(Docs, { handlers: [Anyone, Banned] });
+    expect([await status('/', member), await status('/', other)]).toEqual([200, 403]);
+  });
+
+  it('keeps guests out of a policy with several clauses, unless it allows them', async () => {
+    const passing = (first) => first.check('a', () => true).check('b', () => true);
+    @Controller()
+    class Docs {
+      @Get('closed') @Authorize(passing(policy())) closed() {}
+      @Get('open') @Authorize(passing(policy().allowGuests())) open() {}
+    }
+    const { status } = await startWith(Docs);
+    expect([await status('/closed'), await status('/open')]).toEqual([401, 200]);
+  });
+
+  it('builds a check afresh for each request if it, or what it injects, is request-scoped', async () => {
+    @Injectable({ scope: Scope.REQUEST })
+    class Pass {
+      isHeld = false;
+      check({ principal }) {
+        return (this.isHeld ||= principal.id === 'admin');
+      }
+    }
+    @Injectable({ scope: Scope.REQUEST })
+    class OwnPass extends Pass {}
+    @Injectable()
+    class HoldsPass {
+      constructor(@Inject(Pass) readonly pass) {}
+      check(subject) {
+        return this.pass.check(subject);
+      }
+    }
+    @Controller()
+    class Docs {
+      @Get('own') @Authorize(policy().check('pass', OwnPass)) own() {}
+      @Get('injected') @Authorize(policy().check('pass', HoldsPass)) injected() {}
+    }
+    const { status } = await startWith(Docs, {}, [Pass]);
+
+    for (const path of ['/own', '/injected'])
+      expect([await status(path, admin), await status(path, member)], path).toEqual([200, 403]);
+  });
+
+  it("gives a check the dependencies of each endpoint's own module", async () => {
+    @Injectable()
+    class IsListed {
+      constructor(@Inject('list') readonly list) {}
+      check({ principal }) {
+        return this.list.includes(principal.id);
+      }
+    }
+    const moduleOf = (id) => {
+      @Controller(id)
+      class Docs {
+        @Get() @Authorize(policy().check('listed', IsListed)) show() {}
+      }
+      @Module({ controllers: [Docs], providers: [{ provide: 'list', useValue: [id] }] })
+      class Feature {}
+      return Feature;
+    };
+    const { status } = await start(adapter, {
+      imports: [withBearer(), moduleOf('member'), moduleOf('other')],
+    });
+
+    expect([
+      await status('/member', member),
+      await status('/other', member),
+      await status('/other', other),
+    ]).toEqual([200, 403, 200]);
+  });
+
   it('makes policies for a family of names', async () => {
     @Injectable()
     class Permissions {
@@ -151,6 +237,30 @@ describe.each(adapters)('policies on %s', (adapter) => {
 
     expect((await get('/red/open', member)).body).toEqual([{ team: 'red' }, DOCS.open]);
     expect([await status('/red/open'), await status('/blue/open', member)]).toEqual([401, 404]);
+  });
+
+  it('never takes one loaded resource for another that shares its id or its loader', async () => {
+    const theirs = () => ({ owner: 'other' });
+    const byOwner = (owner) => ({ owner });
+    @Controller()
+    class Docs {
+      @Get('loaders/:id')
+      @RequireResource(byOwner)
+      @RequireResource(theirs, { policy: isOwner })
+      loaders() {}
+
+      @Get('move/:from/:to')
+      @RequireResource(byOwner, { param: 'from', policy: isOwner })
+      @RequireResource(byOwner, { param: 'to', policy: isOwner })
+      move() {}
+    }
+    const { status } = await startWith(Docs);
+
+    expect([
+      await status('/loaders/member', member),
+      await status('/move/member/other', member),
+      await status('/move/member/member', member),
+    ]).toEqual([403, 403, 200]);
   });
 
   it('tells a denied caller nothing of what exists', async () => {

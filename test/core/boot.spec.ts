@@ -1,4 +1,5 @@
 import { Controller, Get, Inject, Injectable, Post, SetMetadata } from '@nestjs/common';
+import { ExpressAdapter } from '@nestjs/platform-express';
 import {
   AccessModule,
   AllowAnonymous,
@@ -7,10 +8,12 @@ import {
   Authorize,
   EndpointMiddlewareModule,
   GatehouseModule,
+  Handles,
   hasMetadata,
   NoStore,
   OutputCache,
   OutputCacheModule,
+  Pipeline,
   policy,
   ReadinessModule,
   RequireHeader,
@@ -20,7 +23,7 @@ import {
   TelemetryModule,
   UseMiddleware,
 } from 'nest-gatehouse';
-import { describe, expect, it, vi } from 'vitest';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { bootError } from '../support/app.js';
 import { withBearer } from '../support/tokens.js';
 
@@ -39,6 +42,14 @@ function marked(...marks) {
   for (const mark of marks)
     mark(Things.prototype, 'show', Object.getOwnPropertyDescriptor(Things.prototype, 'show'));
   return Things;
+}
+
+function handlerOf(requirements) {
+  @Handles(...requirements)
+  class Handler {
+    handle() {}
+  }
+  return Handler;
 }
 
 describe('a wrong set-up stops the boot', () => {
@@ -177,6 +188,32 @@ describe('a wrong set-up stops the boot', () => {
     ]);
   });
 
+  const fail = () => {
+    throw new Error('no licence file');
+  };
+  it.each([
+    ['throws as it is set up', { setUp: fail, plan() {} }, 'no licence file'],
+    ['throws as it plans', { plan: fail }, 'no licence file'],
+    [
+      'names no stage',
+      { plan: () => ({ stage: 'auth', name: 'x', run() {} }) },
+      'the stage "auth"',
+    ],
+  ])('for a step of the app that %s', async (_, provider, text) => {
+    const error = await bootError(
+      { imports: [withBearer()], controllers: [marked()] },
+      { configure: (app) => app.get(Pipeline).register({ name: 'licence', ...provider }) },
+    );
+    expect(error.message).toContain(text);
+  });
+
+  it('for an HTTP adapter that is not known', async () => {
+    const getType = vi.spyOn(ExpressAdapter.prototype, 'getType').mockReturnValue('koa');
+    onTestFinished(() => getType.mockRestore());
+    const error = await bootError({ imports: [withBearer()] });
+    expect(error.codes).toEqual(['UNSUPPORTED_ADAPTER']);
+  });
+
   it('for marks on a service', async () => {
     @Injectable()
     class Billing {
@@ -219,6 +256,16 @@ describe('a wrong set-up stops the boot', () => {
       () => [withBearer({ policies: { anonymous: policy() } })],
       'INVALID_OPTION',
     ],
+    ...[{ a: () => policy() }, { 'a:*': policy() }, { 'a:*': 'b' }].map((policies) => [
+      'a policy of the wrong kind for its name',
+      () => [withBearer({ policies })],
+      'INVALID_OPTION',
+    ]),
+    ...[[], [undefined], [Unhandled, undefined]].map((requirements) => [
+      'a handler that lacks a requirement, and whose veto would go unheard',
+      () => [withBearer({ handlers: [handlerOf(requirements)] })],
+      'INVALID_OPTION',
+    ]),
     [
       'a scheme that is no scheme',
       () => [AccessModule.forRoot({ schemes: { a: {} } })],

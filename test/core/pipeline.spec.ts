@@ -327,17 +327,20 @@ describe.each(adapters)('the pipeline on %s', (adapter) => {
 
   it('refuses a handler that was swapped after boot', async () => {
     @Controller({ scope: Scope.REQUEST })
-    @Authorize({ roles: 'admin' })
     class Bound {
       constructor() {
-        this.show = this.show.bind(this);
+        this.show = () => 'swapped';
       }
 
+      @Get() @Authorize({ roles: 'admin' }) show() {}
+    }
+    @Controller('other')
+    class Other {
       @Get() show() {}
     }
     const { status } = await start(adapter, {
       imports: [withBearer({ fallback: 'anonymous' })],
-      controllers: [Bound],
+      controllers: [Bound, Other],
     });
     expect(await status('/', member)).toBe(403);
   });

@@ -1,7 +1,7 @@
 import { Controller, Get } from '@nestjs/common';
 import { Authorize, Caller, cookieSession } from 'nest-gatehouse';
 import { openIdConnect } from 'nest-gatehouse/oidc';
-import { describe, expect, it } from 'vitest';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { adapters, advance } from '../support/app.js';
 import { cookieJar, NAVIGATION } from '../support/http.js';
 import { schemeProblem, startMe } from '../support/me.js';
@@ -112,6 +112,36 @@ describe.each(adapters)('openIdConnect on %s', (adapter) => {
       (await visit(mine)).status,
       await status(mine, before),
     ]).toEqual([302, 400, 401]);
+  });
+
+  it('keeps a waiting sign-in in a cookie of this host alone, and takes it only whole', async () => {
+    const { callbackFor, visit, status, jar } = await startWith();
+    const { headers } = await visit('/me');
+    expect(headers['set-cookie']).toEqual([expect.stringMatching(/^__Host-.*HttpOnly; Secure/)]);
+
+    const callback = await callbackFor(headers.location);
+    const [[name, value]] = jar.cookies;
+    const fields = JSON.parse(Buffer.from(value.slice(3), 'base64url').toString());
+    const changed = (change) =>
+      `${name}=v1.${Buffer.from(JSON.stringify({ ...fields, ...change })).toString('base64url')}`;
+    for (const cookie of [
+      ...[undefined, '', 1].flatMap((it) => [changed({ nonce: it }), changed({ verifier: it })]),
+      `${name}=${value}; ${name}=${value}`,
+      `${name}x=${value}`,
+      `${name}=v2.${value.slice(3)}`,
+    ])
+      expect(await status(callback, { cookie })).toBe(400);
+    expect(await status(callback, { cookie: changed({}) })).toBe(302);
+  });
+
+  it('does not follow an https provider to an endpoint on plain http', async () => {
+    const issuer = 'https://id.test';
+    const fetch = vi
+      .spyOn(globalThis, 'fetch')
+      .mockResolvedValue(Response.json({ issuer, authorization_endpoint: 'http://id.test/in' }));
+    onTestFinished(() => fetch.mockRestore());
+    const { status } = await startWith({ issuer });
+    expect(await status('/auth/sso/sign-in')).toBe(503);
   });
 
   it('refuses an ID token with another nonce', async () => {

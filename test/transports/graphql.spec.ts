@@ -20,12 +20,14 @@ import {
   Authorize,
   Caller,
   cookieSession,
+  EndpointMiddlewareModule,
   jwtBearer,
   OutputCache,
   OutputCacheModule,
   policy,
   ReadinessModule,
   RequestContext,
+  RequireHeader,
   RequireReady,
   RequireResource,
   Resource,
@@ -251,6 +253,11 @@ describe('a resolver stops the boot', () => {
   class Root {
     @ResolveField('secret') secret() {}
   }
+  @Resolver('Query')
+  @AllowAnonymous()
+  class OpenRoot {
+    @ResolveField('beta') @RequireHeader('x-beta') beta() {}
+  }
   @Resolver()
   class Cached {
     @Query('thing') @OutputCache() thing() {}
@@ -261,10 +268,16 @@ describe('a resolver stops the boot', () => {
     [Marked, 'UNGUARDED'],
     [Entity, 'UNGUARDED'],
     [Root, 'UNGUARDED'],
+    [OpenRoot, 'UNGUARDED'],
     [Cached, 'WRONG_TRANSPORT'],
   ])('%o with %s', async (resolver, code) => {
     const error = await bootError({
-      imports: [graphql(), withBearer(), OutputCacheModule.forRoot()],
+      imports: [
+        graphql(),
+        withBearer(),
+        OutputCacheModule.forRoot(),
+        EndpointMiddlewareModule.forRoot(),
+      ],
       providers: [resolver],
     });
     expect(error.codes).toEqual([code]);

@@ -273,7 +273,7 @@ describe('a transport that the guard does not know', () => {
 
   async function deliver(options, type, name) {
     const { app } = await start('express', {
-      imports: [withBearer(options)],
+      imports: [withBearer(options), ReadinessModule.forRoot()],
       providers: [Consumer],
       controllers: [Routes],
     });

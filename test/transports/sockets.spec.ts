@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { Inject, Injectable, Scope, UseGuards } from '@nestjs/common';
+import { Controller, Get, Inject, Injectable, Scope, UseGuards } from '@nestjs/common';
 import { WsAdapter } from '@nestjs/platform-ws';
 import {
   MessageBody,
@@ -225,6 +225,32 @@ describe.each(adapters.flatMap((adapter) => Object.keys(clients).map((kind) => [
       },
     );
 
+    it('closes the socket when the first of its credentials expires', async () => {
+      @Gateway('/merged')
+      @Authorize({ schemes: ['first', 'second'], merge: true })
+      class Merged {}
+      @Gateway('/later')
+      @Authorize({ schemes: 'first' })
+      class Later {
+        @SubscribeMessage('ping') @Authorize({ schemes: 'second' }) ping() {}
+      }
+      const second = jwtBearer({ ...JWT, from: { header: 'x-token' } });
+      const { connect } = await startWith(
+        [Merged, Later],
+        [AccessModule.forRoot({ schemes: { first: jwtBearer(JWT), second } })],
+      );
+      vi.useFakeTimers({ toFake: ['Date'], now: 2_000_000_000_000 - 50 });
+      const headers = {
+        ...(await bearer({ exp: 4_000_000_000 })),
+        'x-token': await sign({ exp: 2_000_000_000 }),
+      };
+
+      const [merged, later] = [await connect('/merged', headers), await connect('/later', headers)];
+      later.emit('ping');
+      const expired = kind === 'ws' ? 1008 : 'io server disconnect';
+      expect([await merged.closed, await later.closed]).toEqual([expired, expired]);
+    });
+
     it('checks the credential again for each message', async () => {
       let isValid = true;
       @Gateway('/feed')
@@ -263,6 +289,23 @@ describe.each(adapters.flatMap((adapter) => Object.keys(clients).map((kind) => [
         await from('https://app.test'),
         await from('https://evil.test'),
       ]).toEqual([undefined, undefined, 403]);
+    });
+
+    it('does not count a cookie from the plain-http twin of a secure site', async () => {
+      @Gateway('/feed')
+      class Feed {}
+      const session = cookieSession({ secrets: [SECRET] });
+      const app = await startWith([Feed], [AccessModule.forRoot({ schemes: { session } })], {
+        controllers: [SessionController],
+        trustProxy: true,
+      });
+      const headers = { ...(await signIn(app)).headers, 'x-forwarded-proto': 'https' };
+
+      const from = async (origin) => (await app.connect('/feed', { ...headers, origin })).refused;
+      expect([await from(app.url.replace('http', 'https')), await from(app.url)]).toEqual([
+        undefined,
+        403,
+      ]);
     });
 
     it('does not take a trusted proxy for the caller', async () => {
@@ -425,14 +468,26 @@ describe('a gateway stops the boot', () => {
   @WebSocketGateway({ connectionStateRecovery: {} })
   class Recovering {}
 
+  @WebSocketGateway()
+  class Loading {
+    @RequireResource(() => 1) handleConnection() {}
+  }
+  @Controller()
+  class Unrelated {
+    @Get() show() {}
+  }
+
   it.each([
+    [Loading, 'WRONG_TRANSPORT'],
     [Cached, 'WRONG_TRANSPORT'],
     [Connect, 'WRONG_TRANSPORT'],
     [Leaving, 'STRAY_MARK'],
     [Recovering, 'UNGUARDED'],
   ])('%o with %s', async (gateway, code) => {
     const imports = [withBearer(), OutputCacheModule.forRoot(), EndpointMiddlewareModule.forRoot()];
-    expect((await bootError({ imports, providers: [gateway] })).codes).toEqual([code]);
+    expect(
+      (await bootError({ imports, providers: [gateway], controllers: [Unrelated] })).codes,
+    ).toEqual([code]);
   });
 
   it('on an adapter whose handshake cannot be checked', async () => {

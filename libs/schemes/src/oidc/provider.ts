@@ -34,10 +34,14 @@ export class Provider {
     if (url.protocol === 'http:') execute.unshift(client.allowInsecureRequests);
     try {
       const authentication = clientSecret ? withSecret(clientSecret) : client.None();
-      this.known = await client.discovery(url, clientId, undefined, authentication, {
+      const found = await client.discovery(url, clientId, undefined, authentication, {
         execute,
         timeout: TIMEOUT_SECONDS,
       });
+      // These throw for an address that is missing or not https, which is the provider's failure.
+      client.buildAuthorizationUrl(found, {});
+      if (found.serverMetadata().end_session_endpoint) client.buildEndSessionUrl(found);
+      this.known = found;
       this.nextFetchAt = Date.now() + REFRESH_AFTER;
     } catch (error) {
       this.nextFetchAt = Date.now() + RETRY_AFTER;

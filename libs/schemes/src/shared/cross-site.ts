@@ -35,7 +35,9 @@ export function isCrossSite(
   const site = exchange.header('sec-fetch-site');
   if (site !== undefined) return site !== 'same-origin' && site !== 'none';
   if (origin === undefined) return false;
-  // Behind a TLS proxy that is not trusted, a secure request looks like a plain one.
+  // Behind a TLS proxy that is not trusted, a secure request looks like a plain one. The proxy's
+  // word can be taken all the same, since it only narrows what passes.
+  const isSecure = exchange.secure || exchange.header('x-forwarded-proto')?.startsWith('https');
   const host = exchange.host?.toLowerCase();
-  return origin !== `https://${host}` && (exchange.secure || origin !== `http://${host}`);
+  return origin !== `https://${host}` && (isSecure === true || origin !== `http://${host}`);
 }
