@@ -216,6 +216,32 @@ describe.each(adapters)('middleware on %s', (adapter) => {
     },
   );
 
+  it('does not run the handler for a next() that comes after the answer or the return', async () => {
+    const show = vi.fn();
+    let late;
+    const answering = {
+      handle(exchange, next) {
+        exchange.respond(403);
+        return next();
+      },
+    };
+    const returning = { handle: (_exchange, next) => void (late = next) };
+    @Controller()
+    class Things {
+      @Get('answer') @UseMiddleware(answering) answer() {
+        show();
+      }
+      @Get('return') @UseMiddleware(returning) return() {
+        show();
+      }
+    }
+    const { status } = await startWith(Things);
+
+    expect([await status('/answer'), await status('/return')]).toEqual([403, 500]);
+    await late();
+    expect(show).not.toHaveBeenCalled();
+  });
+
   it('runs the handler once, whether next() is called twice or not awaited', async () => {
     let runs = 0;
     @Controller()

@@ -164,6 +164,8 @@ describe.each(adapters)('trustedNetwork on %s', (adapter) => {
 it.each([
   [apiKey({}), 'no way to check a key'],
   [apiKey({ keys: [{ key: undefined, id: 'robot' }] }), 'the key of "robot" is not set'],
+  [apiKey({ keys: [{ key: '', id: 'robot' }] }), 'the key of "robot" is not set'],
+  [apiKey({ keys, maxLength: Number.NaN }), 'maxLength'],
   [apiKey({ header: 'x key', keys }), 'cannot name a header'],
   [basicAuth({}), 'in place of a function'],
   [trustedNetwork({ ranges: [] }), 'no ranges'],

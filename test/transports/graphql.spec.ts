@@ -31,6 +31,7 @@ import {
   RequireReady,
   RequireResource,
   Resource,
+  UseMiddleware,
 } from 'nest-gatehouse';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { WebSocket } from 'ws';
@@ -281,5 +282,20 @@ describe('a resolver stops the boot', () => {
       providers: [resolver],
     });
     expect(error.codes).toEqual([code]);
+  });
+
+  it('with middleware on a field, where Nest runs guards alone', async () => {
+    @Resolver('Thing')
+    class Audited {
+      @ResolveField('name') @UseMiddleware({ handle() {} }) name() {}
+    }
+    const error = await bootError({
+      imports: [
+        graphql({ fieldResolverEnhancers: ['guards'] }),
+        EndpointMiddlewareModule.forRoot(),
+      ],
+      providers: [Audited],
+    });
+    expect(error.message).toContain("Add 'interceptors' to fieldResolverEnhancers");
   });
 });

@@ -251,6 +251,41 @@ describe.each(adapters.flatMap((adapter) => Object.keys(clients).map((kind) => [
       expect([await merged.closed, await later.closed]).toEqual([expired, expired]);
     });
 
+    it('takes an answer from middleware for a refusal, of a handshake or a message', async () => {
+      const closed = { handle: (exchange) => exchange.respond(423) };
+      const early = { middleware: closed, stage: 'beforeAuth' };
+      @Gateway('/early')
+      @UseMiddleware(early)
+      class Early {}
+      @Gateway('/late')
+      @UseMiddleware(closed)
+      class Late {}
+      @Gateway('/feed')
+      class Feed {
+        @SubscribeMessage('ping') @UseMiddleware(early) ping() {
+          return reply('pong');
+        }
+      }
+      const { connect } = await startWith(
+        [Early, Late, Feed],
+        [withBearer(), EndpointMiddlewareModule.forRoot()],
+      );
+
+      expect([
+        (await connect('/early', member)).refused,
+        (await connect('/late', member)).refused,
+        await ask(await connect('/feed', member), 'ping'),
+      ]).toEqual([423, 423, 423]);
+    });
+
+    it.each(only('ws'))('refuses a handshake with two tokens', async () => {
+      @Gateway('/feed')
+      class Feed {}
+      const { connect } = await startWith([Feed]);
+      const authorization = [member.authorization, admin.authorization];
+      expect((await connect('/feed', { authorization })).refused).toBe(400);
+    });
+
     it('checks the credential again for each message', async () => {
       let isValid = true;
       @Gateway('/feed')
