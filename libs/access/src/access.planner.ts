@@ -52,6 +52,7 @@ const KEYS = (
 export class AccessPlanner implements Feature {
   readonly name = MODULE;
   readonly byEndpoint = new Map<Endpoint, EndpointAccess>();
+  private readonly roleRules = new Map<string, Rule>();
   private defaultRule!: Rule;
   private fallback: Rule | undefined;
   private timeout = 0;
@@ -151,11 +152,19 @@ export class AccessPlanner implements Feature {
     const rules = demands.flatMap((mark) => {
       const own: Rule[] = [];
       if ('policy' in mark) own.push(this.authorizer.compile(mark.policy!, boot));
-      if ('roles' in mark)
-        own.push(this.authorizer.compile(policy().role(...listOf(mark.roles)), boot));
+      if ('roles' in mark) own.push(this.roleRule(listOf(mark.roles), boot));
       return own.length > 0 ? own : [this.defaultRule];
     });
     return every([...new Set(rules)]);
+  }
+
+  /** Most endpoints ask for the same few roles. A wrong list is reported for each of them. */
+  private roleRule(roles: readonly string[], boot: BootContext): Rule {
+    const compile = () => this.authorizer.compile(policy().role(...roles), boot);
+    if (roles.length === 0 || !roles.every((it) => typeof it === 'string' && it)) return compile();
+    const key = JSON.stringify(roles);
+    if (!this.roleRules.has(key)) this.roleRules.set(key, compile());
+    return this.roleRules.get(key)!;
   }
 
   private schemesOf(settings: AuthorizeOptions, boot: BootContext): NamedScheme[] | undefined {
