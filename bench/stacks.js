@@ -10,7 +10,7 @@ export const COOKIE_SECRET = 'a-benchmark-secret-of-32-bytes-or-more';
 
 const bare = async () => ({ metadata: {}, open: [], admin: [], cached: [] });
 
-/** What no guard can beat: one that checks nothing, and sends constant headers as long as ours. */
+/** What Nest itself charges: a guard that checks nothing, and sets constant headers as long as ours. */
 async function floor() {
   const guard = {
     canActivate(context) {
