@@ -149,7 +149,7 @@ describe.each(adapters)('cached decisions on %s', (adapter) => {
       return 'ok' in exchange.query;
     });
     const arrive = policy().check('arrive', ({ exchange }) => {
-      if (!('ok' in exchange.query)) setImmediate(waiting.open);
+      if (!('ok' in exchange.query)) setImmediate(() => waiting.open());
       return true;
     });
     @Controller()
