@@ -23,7 +23,7 @@ export async function checkHttp(app: INestApplication): Promise<void> {
   assert.equal((await get('/things', { 'x-api-key': 'm' })).status, 403);
   for (const expected of [/stored/, /hit/]) {
     const response = await get('/things', { authorization: `Bearer ${adminToken()}` });
-    assert.deepEqual(await response.json(), { caller: 'admin', runs: 1 });
+    assert.equal(await response.text(), JSON.stringify({ caller: 'admin', runs: 1 }));
     assert.match(response.headers.get('cache-status') ?? '', expected);
     assert.match(response.headers.get('server-timing') ?? '', /total/);
     assert.equal(response.headers.get('x-runs'), '1');

@@ -7,10 +7,13 @@ it('runs under Jest', async () => {
   const app = (
     await Test.createTestingModule({ imports: [ThingsModule] }).compile()
   ).createNestApplication();
-  await checkHttp(app);
-  const response = await fetch(`${await app.getUrl()}/things`, {
-    headers: callAs(app, { id: 'ann', roles: ['admin'] }),
-  });
-  expect(await response.json()).toMatchObject({ caller: 'ann' });
-  await app.close();
+  try {
+    await checkHttp(app);
+    const response = await fetch(`${await app.getUrl()}/things`, {
+      headers: callAs(app, { id: 'ann', roles: ['admin'] }),
+    });
+    expect(await response.json()).toMatchObject({ caller: 'ann' });
+  } finally {
+    await app.close();
+  }
 });
