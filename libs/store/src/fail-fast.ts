@@ -1,4 +1,4 @@
-import { isThenable, TimeLimitError, within, type Awaitable } from '../../core/src/index.js';
+import { attempt, TimeLimitError, within, type Awaitable } from '../../core/src/index.js';
 import { isStore, type Store } from './store.js';
 
 const DEFAULT_TIMEOUT = 1000;
@@ -32,9 +32,8 @@ export function failFast(store: Store, timeout = DEFAULT_TIMEOUT): Store {
         return Promise.reject(new Error('The store is down', { cause: lastError }));
       pausedUntil = performance.now() + timeout + PAUSE_AFTER_FAILURE;
     }
-    const result = within(timeout, work());
-    if (!isThenable(result)) return result;
-    return result.then(
+    return attempt(
+      () => within(timeout, work()),
       (value) => {
         pausedUntil = 0;
         return value;

@@ -53,6 +53,16 @@ it('failFast times a call out, then fails at once but for one trial at a time', 
   expect([await read(), get.mock.calls.length]).toEqual([[], 3]);
 });
 
+it('failFast ends its pause when the trial answers with no promise', async () => {
+  vi.useFakeTimers();
+  const store = failFast({ ...memoryStore(), set: () => new Promise(() => {}) }, 100);
+  const write = store.set('a', Buffer.of(1)).catch((error) => error);
+  await vi.advanceTimersByTimeAsync(400);
+
+  expect(await write).toBeInstanceOf(Error);
+  expect([await store.get(['a']), await store.get(['a'])]).toEqual([[undefined], [undefined]]);
+});
+
 it('failFast goes on reading from a store that refuses a write', async () => {
   const store = failFast({ ...memoryStore(), set: () => Promise.reject(new Error('OOM')) });
   await expect(store.set('a', Buffer.of(1))).rejects.toThrow('OOM');
