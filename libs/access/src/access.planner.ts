@@ -4,7 +4,6 @@ import {
   isDevelopment,
   joinIdentities,
   listOf,
-  MAX_TIMER,
   Registry,
   type BootContext,
   type DiscoveredEndpoint,
@@ -84,7 +83,7 @@ export class AccessPlanner implements Feature {
         'Switch it off, or set NODE_ENV to development or test.',
       );
     }
-    this.timeout = Math.min(boot.duration(timeout, 'timeout'), MAX_TIMER);
+    this.timeout = boot.timer(timeout, 'timeout');
     await this.authorizer.setUp(boot, this.timeout);
     this.defaultRule = this.authorizer.compile(defaultPolicy, boot.about('defaultPolicy'));
     this.fallback =

@@ -7,6 +7,7 @@ import {
   Registry,
   type ExchangeBase,
   type Identity,
+  withLeadingSlash,
 } from '../../core/src/index.js';
 import { AccessPlanner } from './access.planner.js';
 import { Refuser } from './authentication/refuser.js';
@@ -116,7 +117,7 @@ export function protectPaths(
   paths: string | readonly string[],
   ...rule: [] | [rule: PolicyRef | AuthorizeOptions]
 ): void {
-  const absolute = listOf(paths).map((path) => path.replace(/^\/?/, '/'));
+  const absolute = listOf(paths).map(withLeadingSlash);
   if (absolute.length === 0 || absolute.some((path) => /[*:{?]/.test(path))) {
     throw new TypeError('protectPaths() takes plain path prefixes, such as /docs, and no patterns');
   }

@@ -1,6 +1,5 @@
 import { Inject, Injectable } from '@nestjs/common';
 import {
-  MAX_TIMER,
   Plans,
   Registry,
   type BootContext,
@@ -55,7 +54,7 @@ export class CachePlanner implements Feature {
     for (const [name, policy] of Object.entries(policies))
       boot.knownKeys(policy, POLICY_KEYS, `The cache policy "${name}"`);
     this.defaultControl = cacheControl && cacheControlStep(cacheControl, true, boot);
-    this.engine.flights.timeout = Math.min(boot.duration(lockTimeout, 'lockTimeout'), MAX_TIMER);
+    this.engine.flights.timeout = boot.timer(lockTimeout, 'lockTimeout');
   }
 
   plan(endpoint: DiscoveredEndpoint, boot: BootContext, earlier: readonly Step[] = []): Step[] {

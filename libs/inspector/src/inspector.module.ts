@@ -17,6 +17,7 @@ import {
   type DiscoveredEndpoint,
   type HttpExchange,
   type RefusalEvent,
+  withLeadingSlash,
 } from '../../core/src/index.js';
 import { Resources } from '../../readiness/src/index.js';
 import { optional } from './app-view.js';
@@ -76,7 +77,7 @@ export class InspectorModule {
     this.registry.mount({
       name: NAME,
       method: 'GET',
-      path: path.replace(/^\/?/, '/'),
+      path: withLeadingSlash(path),
       marks,
       handle: (exchange) => this.serve(exchange),
     });

@@ -1,5 +1,5 @@
 import type { Type } from '@nestjs/common';
-import type { MetadataKey } from '../../core/src/index.js';
+import { withLeadingSlash, type MetadataKey } from '../../core/src/index.js';
 import type { EndpointFilter } from './middleware.js';
 
 /** Endpoints whose method or class has `key`: with any value but `false`, or one that passes `test`. */
@@ -33,7 +33,7 @@ export function inModule(...modules: Type[]): EndpointFilter {
 export function onRoute(template: string | RegExp, method?: string): EndpointFilter {
   const matches = (path: string) => {
     if (template instanceof RegExp) return path.search(template) !== -1;
-    const wanted = template.replace(/^\/?/, '/');
+    const wanted = withLeadingSlash(template);
     return wanted.endsWith('/*') ? `${path}/`.startsWith(wanted.slice(0, -1)) : path === wanted;
   };
   return ({ routes }) =>

@@ -6,14 +6,7 @@ import {
   type OnModuleDestroy,
 } from '@nestjs/common';
 import { ModulesContainer } from '@nestjs/core';
-import {
-  hostsOf,
-  MAX_TIMER,
-  messageOf,
-  methodOf,
-  traceOf,
-  type BootContext,
-} from '../../core/src/index.js';
+import { hostsOf, messageOf, methodOf, traceOf, type BootContext } from '../../core/src/index.js';
 import { INITIALIZER, type InitializerContext, type InitializerMark } from './marks.js';
 import { Resources, type Resource } from './resources.js';
 
@@ -111,7 +104,7 @@ export class Initializers implements OnApplicationBootstrap, OnModuleDestroy {
   private addJob(mark: InitializerMark, owner: string, run: Job['run'], boot: BootContext): void {
     const { after = [], timeout, retries = 0, backoff = 500, maxBackoff = 30_000 } = mark;
     const timer = (value: typeof backoff, option: string) =>
-      Math.min(boot.duration(value, `${option} of ${owner}`), MAX_TIMER);
+      boot.timer(value, `${option} of ${owner}`);
     boot.knownKeys(mark, KEYS, `The @Initializer of ${owner}`);
     this.jobs.set(mark.name, {
       resource: this.addResource(mark, boot),

@@ -1,4 +1,4 @@
-import type { Registry } from '../../core/src/index.js';
+import { withLeadingSlash, type Registry } from '../../core/src/index.js';
 import type { ReadinessOptions } from './options.js';
 import type { ReadinessSnapshot, Resources } from './resources.js';
 
@@ -20,7 +20,7 @@ export function mountProbes(
     report: (snapshot: ReadinessSnapshot) => [boolean, object],
   ) => {
     if (path === false) return;
-    mounted.push(path.replace(/^\/?/, '/'));
+    mounted.push(withLeadingSlash(path));
     registry.mount({
       name,
       method: 'GET',

@@ -49,10 +49,6 @@ export class DevBypass {
 
   constructor(@Inject(ACCESS_OPTIONS) private readonly options: AccessOptions) {}
 
-  get isEnabled(): boolean {
-    return this.active !== undefined;
-  }
-
   setUp(boot: BootContext): void {
     const options = this.options.devBypass;
     if (!options || options.enabled === false || options.enabled === undefined) return;

@@ -3,7 +3,7 @@ import type { Endpoint } from '../endpoints/endpoint.js';
 import type { ExchangeBase } from '../exchange/exchange-base.js';
 import type { Exchange } from '../exchange/exchange.js';
 import { andThen, type Awaitable } from '../util/awaitable.js';
-import { toMilliseconds, type Duration } from '../util/duration.js';
+import { MAX_TIMER, toMilliseconds, type Duration } from '../util/duration.js';
 import { messageOf } from '../util/text.js';
 import { GatehouseBootError, type BootProblem } from './boot-error.js';
 import type { ClassResolver, Supplier } from './class-resolver.js';
@@ -78,6 +78,11 @@ export class BootContext implements Boot {
       );
       return 1;
     }
+  }
+
+  /** A duration for `setTimeout`, which would fire at once for one that is too long. */
+  timer(value: Duration, option: string): number {
+    return Math.min(this.duration(value, option), MAX_TIMER);
   }
 
   /** A limit on a number of things. */

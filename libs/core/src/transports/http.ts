@@ -3,14 +3,12 @@ import type { ApplicationConfig, ModulesContainer } from '@nestjs/core';
 import type { Host } from '../endpoints/discovery.js';
 import type { Route } from '../endpoints/endpoint.js';
 import { metadataOf, NEST, routePaths, type RoutePathParts } from '../nest-internals.js';
-import { listOf } from '../util/text.js';
+import { listOf, withLeadingSlash } from '../util/text.js';
 
 type Version = RoutePathParts['methodVersion'];
 
 const pathsOf = (target: object) =>
-  listOf(metadataOf<string | string[]>(NEST.path, target)).map((it) =>
-    it.startsWith('/') ? it : `/${it}`,
-  );
+  listOf(metadataOf<string | string[]>(NEST.path, target)).map(withLeadingSlash);
 
 export function httpRoutes(
   host: Host,
@@ -25,7 +23,7 @@ export function httpRoutes(
   const versioning = config.getVersioning();
   const prefix = config.getGlobalPrefix();
   const parts: RoutePathParts = {
-    globalPrefix: prefix && !prefix.startsWith('/') ? `/${prefix}` : prefix,
+    globalPrefix: prefix && withLeadingSlash(prefix),
     modulePath:
       metadataOf(NEST.modulePath + modules.applicationId, metatype) ??
       metadataOf(NEST.modulePath, metatype),

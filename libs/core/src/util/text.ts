@@ -46,3 +46,7 @@ export function headerItems(value: string | number | readonly string[] | undefin
     .map((item) => item.trim().toLowerCase())
     .filter(Boolean);
 }
+
+export function withLeadingSlash(path: string): string {
+  return path.startsWith('/') ? path : `/${path}`;
+}
