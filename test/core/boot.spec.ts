@@ -235,6 +235,13 @@ describe('a wrong set-up stops the boot', () => {
       'INVALID_OPTION',
     ],
     ['a misspelt option', () => [withBearer({ fallbak: policy() })], 'INVALID_OPTION'],
+    ...[{ hold: { for: 1, mx: 1 } }, { paths: { redy: '/r' } }, { drain: { dealy: 1 } }].map(
+      (options) => [
+        'a misspelt inner option',
+        () => [ReadinessModule.forRoot(options)],
+        'INVALID_OPTION',
+      ],
+    ),
     ['an unknown fallback', () => [withBearer({ fallback: 'nope' })], 'UNKNOWN_POLICY'],
     [
       'an unknown default scheme',

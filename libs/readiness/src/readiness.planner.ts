@@ -39,13 +39,16 @@ export class ReadinessPlanner implements Feature {
   setUp(boot: BootContext): void {
     const { hold, retryAfter = 2000, resources = [], paths = {}, drain = {} } = this.options;
     boot.knownKeys(this.options, KEYS, MODULE);
+    boot.knownKeys(hold ?? {}, ['for', 'max'], 'hold');
+    boot.knownKeys(paths, ['live', 'ready'], 'paths');
+    boot.knownKeys(drain, ['delay', 'timeout'], 'drain');
     this.retryAfter = String(Math.ceil(boot.duration(retryAfter, 'retryAfter') / 1000));
     if (hold) {
-      this.holdFor = boot.duration(hold.for, 'hold.for');
+      this.holdFor = boot.timer(hold.for, 'hold.for');
       this.places = boot.count(hold.max ?? 100, 'hold.max');
     }
-    this.drain.delay = boot.duration(drain.delay ?? this.drain.delay, 'drain.delay');
-    this.drain.timeout = boot.duration(drain.timeout ?? this.drain.timeout, 'drain.timeout');
+    this.drain.delay = boot.timer(drain.delay ?? this.drain.delay, 'drain.delay');
+    this.drain.timeout = boot.timer(drain.timeout ?? this.drain.timeout, 'drain.timeout');
     this.initializers.declare(resources, boot);
     this.drain.probePaths = mountProbes(paths, this.resources, this.registry);
   }
