@@ -6,12 +6,28 @@ import type { Platform } from './platform.js';
 /** The route of Nest's not-found handler under a global prefix. */
 const CATCH_ALL = '*path';
 
+/**
+ * Express swaps the prototypes of each request and response. From then on, V8 gives such an object a
+ * hidden class of its own for every property that is added, and each read misses its caches.
+ * Deleting a property makes V8 keep the object as a dictionary, which is free of that. The property
+ * is put back, so the object holds what it held.
+ */
+function storeAsDictionary(target: object, property: string): void {
+  const value: unknown = Reflect.get(target, property);
+  Reflect.deleteProperty(target, property);
+  Reflect.set(target, property, value);
+}
+
 export function expressPlatform(adapter: AbstractHttpAdapter): Platform {
   const base = nodePlatform(adapter);
   return {
     ...base,
     addEntryHook(hook) {
-      base.addEntryHook(hook);
+      base.addEntryHook((request, response, next) => {
+        storeAsDictionary(request, 'complete');
+        storeAsDictionary(response, 'sendDate');
+        hook(request, response, next);
+      });
       // The app may have handed Nest an instance that has routes already.
       const { stack } = adapter.getInstance<{ router: { stack: unknown[] } }>().router;
       stack.unshift(stack.pop());
