@@ -20,23 +20,28 @@ describe('memoryStore', () => {
   });
 });
 
-it('the contract fails a store whose swap is not atomic', async () => {
-  const racy = () => {
-    const store = memoryStore();
-    const swap = async (key, expected, next, ttl) => {
-      const [present] = await Promise.resolve(store.get([key]));
-      return (
-        String(present) === String(expected) && store.swap(key, store.get([key])[0], next, ttl)
-      );
+it.each(['insert', 'replacement'])(
+  'the contract fails a store whose %s is not atomic',
+  async (kind) => {
+    const racy = () => {
+      const store = memoryStore();
+      const swap = async (key, expected, next, ttl) => {
+        if (kind !== (expected ? 'replacement' : 'insert'))
+          return store.swap(key, expected, next, ttl);
+        const [present] = await Promise.resolve(store.get([key]));
+        return (
+          String(present) === String(expected) && store.swap(key, store.get([key])[0], next, ttl)
+        );
+      };
+      return { ...store, swap };
     };
-    return { ...store, swap };
-  };
-  await expect(
-    storeContract(racy)
-      .find(({ name }) => name.includes('racing'))
-      .run(),
-  ).rejects.toThrow('25 !== 1');
-});
+    await expect(
+      storeContract(racy)
+        .find(({ name }) => name.includes('racing'))
+        .run(),
+    ).rejects.toThrow('25 !== 1');
+  },
+);
 
 it('failFast times a call out, then fails at once but for one trial at a time', async () => {
   vi.useFakeTimers({ toFake: ['setTimeout', 'performance'] });

@@ -86,12 +86,16 @@ const CHECKS: Record<string, Check> = {
     assert.equal(await read(store, key), undefined);
   },
   async 'lets exactly one of many racing swaps win'(store, key) {
-    const racers = Array.from({ length: 25 }, async (_, i) =>
-      store.swap(key, undefined, Buffer.of(i), MINUTE),
-    );
-    const won = await Promise.all(racers);
-    assert.equal(won.filter(Boolean).length, 1);
-    assert.deepEqual(await read(store, key), Buffer.of(won.indexOf(true)));
+    // First for a key that is not there, and then for one that is.
+    for (const round of [0, 1]) {
+      const expected = await read(store, key);
+      const racers = Array.from({ length: 25 }, async (_, i) =>
+        store.swap(key, expected, Buffer.of(round, i), MINUTE),
+      );
+      const won = await Promise.all(racers);
+      assert.equal(won.filter(Boolean).length, 1);
+      assert.deepEqual(await read(store, key), Buffer.of(round, won.indexOf(true)));
+    }
   },
 };
 
