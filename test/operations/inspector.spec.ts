@@ -122,8 +122,8 @@ describe.each(adapters)('the inspector on %s', (adapter) => {
         ),
       ).toEqual({
         list: [[{}, { bearer: [] }, { key: [] }], '200'],
-        create: [[{ bearer: [] }], '201,401,403,503'],
-        seed: [[{ bearer: [] }, { key: [] }], '401,503'],
+        create: [[{ bearer: [] }], '201,400,401,403,503'],
+        seed: [[{ bearer: [] }, { key: [] }], '401,404,503'],
         show: [[{}, { bearer: [] }, { key: [] }], '200,401,403,404,503'],
       });
       expect(operations.find((it) => it.operationId === 'seed').responses[401].description).toBe(

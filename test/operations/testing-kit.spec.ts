@@ -25,6 +25,9 @@ import { clientOf } from '../support/http.js';
 import { JWT, member } from '../support/tokens.js';
 
 const ran = vi.fn(() => true);
+class Throttler {
+  canActivate = ran;
+}
 @Injectable()
 class Db {
   @Initializer('db') load() {}
@@ -41,7 +44,7 @@ class Things {
   @Get('checked') @Authorize(policy().role('admin').check('ran', ran)) checked() {
     ran();
   }
-  @Get('guarded') @UseGuards({ canActivate: ran }) guarded() {}
+  @Get('guarded') @UseGuards(Throttler) guarded() {}
   @Get('header') @RequireHeader('x-a') header() {}
   @Get('local') @Authorize({ schemes: 'local' }) local() {}
   @Get('seed') @OnlyInEnvironment('development') seed() {}
@@ -120,17 +123,22 @@ it('makes an access matrix from a testing module, and runs nothing', async () =>
     user: { id: 'u', scheme: 'bearer' },
     admin: { id: 'a', roles: ['admin'] },
   });
-  const DEPENDS = 'depends on the request';
+  const on = (what) => `depends on the request: ${what}`;
 
   expect(
     Object.entries(matrix).map(([row, outcomes]) => [row, ...Object.values(outcomes)]),
   ).toEqual([
     ['GET /admin (Things.admin)', 401, 403, 'allowed'],
-    ['GET /checked (Things.checked)', 401, 403, DEPENDS],
+    ['GET /checked (Things.checked)', 401, 403, on('role admin and ran')],
     ['GET /db (Things.db)', 'allowed', 'allowed', 'allowed'],
-    ['GET /guarded (Things.guarded)', 401, DEPENDS, DEPENDS],
-    ['GET /header (Things.header)', 401, DEPENDS, DEPENDS],
-    ['GET /local (Things.local)', DEPENDS, DEPENDS, 'allowed'],
+    ['GET /guarded (Things.guarded)', 401, on('Throttler'), on('Throttler')],
+    ['GET /header (Things.header)', 401, on('header x-a'), on('header x-a')],
+    [
+      'GET /local (Things.local)',
+      on('scheme local; signed in'),
+      on('scheme local; signed in'),
+      'allowed',
+    ],
     ['GET /me (Things.me)', 401, 'allowed', 'allowed'],
     ['GET /partner (Things.partner)', 401, 401, 'allowed'],
     ['GET /seed (Things.seed)', 404, 404, 404],

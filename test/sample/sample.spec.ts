@@ -67,10 +67,9 @@ describe.each(adapters)('the sample app on %s', (adapter) => {
         const [first, third] = [await real('1'), await real('3')];
         const refusal = personas[name][0] && name !== 'station token' ? 403 : 401;
         const isOwner = name === 'commander session';
-        const expected =
-          outcomes[name] === 'depends on the request'
-            ? ['allowed', isOwner ? 'allowed' : refusal]
-            : [outcomes[name], outcomes[name]];
+        const expected = String(outcomes[name]).startsWith('depends on the request')
+          ? ['allowed', isOwner ? 'allowed' : refusal]
+          : [outcomes[name], outcomes[name]];
         expect([first, third], `${row} as ${name}`).toEqual(expected);
       }
     }

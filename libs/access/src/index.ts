@@ -1,5 +1,6 @@
 export { Access, protectPaths } from './access.js';
 export { AccessModule } from './access.module.js';
+export type { Rule } from './authorization/evaluation.js';
 export { AccessPlanner, type EndpointAccess } from './access.planner.js';
 export { Authenticator } from './authentication/authenticator.js';
 export {

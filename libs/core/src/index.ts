@@ -31,9 +31,11 @@ export { Registry, type Feature, type GuardOptions } from './pipeline/registry.j
 export { leftUnanswered, statusOf } from './pipeline/run-steps.js';
 export type { AroundStep, GuardStep, Step, StepProvider } from './pipeline/step.js';
 export { HttpHost } from './platforms/http-host.js';
+export { covers } from './platforms/path-fence.js';
 export { isReplay, replay } from './platforms/replay.js';
 export { tapResponse } from './platforms/response-tap.js';
 export { asRefusal } from './transports/transport.js';
+export { addressOf } from './transports/ws.js';
 export * from './util/awaitable.js';
 export * from './util/duration.js';
 export * from './util/environment.js';

@@ -15,6 +15,7 @@ it('spells the keys of optional packages as they do', () => {
     gateway: websockets.GATEWAY_METADATA,
     gatewayServer: websockets.GATEWAY_SERVER_METADATA,
     gatewayOptions: websockets.GATEWAY_OPTIONS,
+    gatewayPort: websockets.PORT_METADATA,
     isSubscriber: websockets.MESSAGE_MAPPING_METADATA,
     message: websockets.MESSAGE_METADATA,
     pattern: microservices.PATTERN_METADATA,

@@ -33,6 +33,7 @@ export const NEST = {
   gateway: 'websockets:is_gateway',
   gatewayServer: 'websockets:is_socket',
   gatewayOptions: 'websockets:gateway_options',
+  gatewayPort: 'port',
   isSubscriber: 'websockets:message_mapping',
   message: 'message',
   pattern: 'microservices:pattern',

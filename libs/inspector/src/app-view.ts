@@ -1,15 +1,31 @@
 import type { INestApplicationContext, Type } from '@nestjs/common';
-import { AccessPlanner, type EndpointAccess } from '../../access/src/index.js';
-import { Plans, type Plan } from '../../core/src/index.js';
+import { AccessPlanner, type EndpointAccess, type Rule } from '../../access/src/index.js';
+import { addressOf, covers, Plans, Registry, type Plan, type Route } from '../../core/src/index.js';
 
 /** An app, a testing module, or a `ModuleRef`. */
 export type AppLike = Pick<INestApplicationContext, 'get'>;
 
-export interface EndpointView {
+/** One plan that a call has to pass. */
+export interface Gate {
   readonly plan: Plan;
   /** Unset without `AccessModule`, and where nothing of it runs. */
   readonly access: EndpointAccess | undefined;
+  /** The names of the checks whose answer rests on the request: pre-checks, and the app's steps. */
+  readonly checks: readonly string[];
+}
+
+export interface EndpointView extends Gate {
+  /** Its place in the order in which Nest registers handlers. */
+  readonly position: number;
   readonly appGuards: readonly string[];
+  /** What comes before the plan on one of its routes: `protectPaths`, or a socket's handshake. */
+  ahead(route: Route): readonly Gate[];
+}
+
+export function rulesOf({ access }: Gate): Rule[] {
+  return [access?.rule, ...(access?.resources.map((it) => it.rule) ?? [])].filter(
+    (rule) => rule !== undefined,
+  );
 }
 
 /** A provider whose module may not be imported. */
@@ -21,29 +37,54 @@ export function optional<T>(app: AppLike, type: Type<T>): T | undefined {
   }
 }
 
+function accessOf({ endpoint, steps }: Plan, planner?: AccessPlanner): EndpointAccess | undefined {
+  if (!steps.some((step) => step.stage === 'authenticate')) return undefined;
+  const access = planner?.byEndpoint.get(endpoint);
+  // The fallback is for operations, and is left out of a field's plan.
+  return access?.isFallback && endpoint.kind === 'field' ? { ...access, rule: undefined } : access;
+}
+
+function sortKeyOf({ plan: { endpoint } }: Gate): string {
+  const { transport, routes, name } = endpoint;
+  const { path, method, version, host } = routes[0]!;
+  const gateway = transport === 'ws' ? name : '';
+  return [transport !== 'http', transport, gateway, path, method, version, host, name].join('\0');
+}
+
 /** Makes the plans if the app has not, and gives them in an order that does not depend on imports. */
 export async function viewEndpoints(app: AppLike): Promise<EndpointView[]> {
   const plans = app.get(Plans, { strict: false });
+  const registry = app.get(Registry, { strict: false });
   const planner = optional(app, AccessPlanner);
-  const orderOf = ({ endpoint: { transport, routes, name } }: Plan) =>
-    [
-      transport !== 'http',
-      transport,
-      transport === 'ws' ? name : '',
-      routes[0]!.path,
-      routes[0]!.method,
-      routes[0]!.version,
-      routes[0]!.host,
-      name,
-    ].join('\0');
+  const gates = (await plans.compile()).map((plan) => ({
+    plan,
+    access: accessOf(plan, planner),
+    checks: plan.guard
+      .filter((step) => step.refusesWith !== undefined || plans.appSteps.has(step))
+      .map((step) => step.name),
+  }));
+  const fences = gates.filter(({ plan }) => registry.fences.includes(plan.endpoint));
+  const handshakes = gates.filter(({ plan }) => plan.endpoint.kind === 'connection');
 
-  return (await plans.compile())
-    .toSorted((a, b) => (orderOf(a) < orderOf(b) ? -1 : 1))
-    .map((plan) => ({
-      plan,
-      access: plan.steps.some((step) => step.stage === 'authenticate')
-        ? planner?.byEndpoint.get(plan.endpoint)
-        : undefined,
-      appGuards: plans.appGuardsOf(plan.endpoint),
-    }));
+  const aheadOf = (gate: Gate, route: Route): Gate[] => {
+    const { transport, controller } = gate.plan.endpoint;
+    const passed =
+      transport === 'http'
+        ? fences.filter(({ plan }) => covers(plan.endpoint.routes[0]!.path, route.path))
+        : transport === 'ws'
+          ? handshakes.filter(
+              ({ plan }) => addressOf(plan.endpoint.controller) === addressOf(controller),
+            )
+          : [];
+    return passed.filter((it) => it !== gate);
+  };
+
+  return gates
+    .map((gate, position) => ({
+      ...gate,
+      position,
+      appGuards: plans.appGuardsOf(gate.plan.endpoint),
+      ahead: (route: Route) => aheadOf(gate, route),
+    }))
+    .toSorted((a, b) => (sortKeyOf(a) < sortKeyOf(b) ? -1 : 1));
 }

@@ -1,4 +1,4 @@
-export { optional, viewEndpoints, type AppLike, type EndpointView } from './app-view.js';
+export { optional, viewEndpoints, type AppLike, type EndpointView, type Gate } from './app-view.js';
 export { InspectorModule, type InspectorOptions } from './inspector.module.js';
 export { withGatehouse } from './open-api.js';
 export { describeRoute, endpointReport, type EndpointReport } from './report.js';

@@ -1,6 +1,7 @@
 import { ApplicationConfig } from '@nestjs/core';
-import { Schemes, type NamedScheme } from '../../access/src/index.js';
-import { optional, viewEndpoints, type AppLike, type EndpointView } from './app-view.js';
+import { Schemes } from '../../access/src/index.js';
+import { optional, viewEndpoints, type AppLike, type EndpointView, type Gate } from './app-view.js';
+import { declareParameters, describeOperation, type Operation } from './open-api-operation.js';
 
 /** The parts of an OpenAPI document that are touched. `SwaggerModule.createDocument()` gives one. */
 export interface OpenApiDocument {
@@ -8,10 +9,10 @@ export interface OpenApiDocument {
   components?: object;
 }
 
-interface Operation {
-  operationId?: string;
-  security?: Record<string, string[]>[];
-  responses?: Record<string, unknown>;
+/** An endpoint on one of its routes. */
+interface Candidate {
+  readonly view: EndpointView;
+  readonly ahead: readonly Gate[];
 }
 
 const METHODS = [
@@ -27,97 +28,49 @@ const METHODS = [
   'query',
 ];
 
-/** `/a/:id`, `/a/{id}` and `/a/*rest` have one shape. */
-function shapeOf(path: string): string {
-  const shape = path
-    .replace(/\{\/([:*]\w+)\}/g, '/$1')
-    .replace(/\{[:*]?\w+\}|[:*]\w+(\([^)]*\))?\??|\*/g, '{}');
-  return shape.replace(/(.)\/$/, '$1');
+const TEMPLATE_SYNTAX = /\\(.)|([:*]\w+(?:\([^)]*\))?\??|\*)|[{}]/g;
+
+/** A path of the document, without the names of its parameters. */
+const shapeOf = (path: string) => path.replace(/\{\w+\}/g, '{}').replace(/(.)\/$/, '$1');
+
+/** As Swagger writes a template: with its optional parts spelled out, and no escapes. */
+function shapeOfTemplate(template: string): string {
+  return shapeOf(
+    template
+      .replace(/::|\[:\]/g, '\\:')
+      .replace(TEMPLATE_SYNTAX, (_, escaped?: string, parameter?: string) =>
+        parameter ? '{}' : (escaped ?? ''),
+      ),
+  );
 }
 
-function indexByRoute(views: readonly EndpointView[], prefix: string): Map<string, EndpointView[]> {
-  const index = new Map<string, EndpointView[]>();
+function indexByRoute(views: readonly EndpointView[], prefix: string): Map<string, Candidate[]> {
+  const index = new Map<string, Candidate[]>();
   const start = `/${prefix.replace(/^\/|\/$/g, '')}`;
-  for (const view of views.filter(
-    ({ plan }) => plan.endpoint.transport === 'http' && plan.endpoint.kind === 'handler',
-  )) {
-    for (const { method, path } of view.plan.endpoint.routes) {
+  for (const view of views.toSorted((a, b) => a.position - b.position)) {
+    const { transport, kind, routes } = view.plan.endpoint;
+    if (transport !== 'http' || kind !== 'handler') continue;
+    for (const route of routes) {
+      const { method, path } = route;
       // With `ignoreGlobalPrefix`, the document has the paths without it.
       const bare =
         prefix && `${path}/`.startsWith(`${start}/`)
-          ? [`bare ${method} ${shapeOf(path.slice(start.length) || '/')}`]
+          ? [`bare ${method} ${shapeOfTemplate(path.slice(start.length) || '/')}`]
           : [];
-      for (const key of [`${method} ${shapeOf(path)}`, ...bare])
-        index.set(key, [...(index.get(key) ?? []), view]);
+      for (const key of [`${method} ${shapeOfTemplate(path)}`, ...bare])
+        index.set(key, [...(index.get(key) ?? []), { view, ahead: view.ahead(route) }]);
     }
   }
   return index;
 }
 
-/** Handlers that differ by version or host share a path, and the document shows one of them. */
-function viewOf(
-  operation: Operation,
-  candidates: readonly EndpointView[],
-): EndpointView | undefined {
-  const isNamed = ({ plan: { endpoint } }: EndpointView) =>
-    `${operation.operationId}_`.startsWith(`${endpoint.controller.name}_${endpoint.handler}_`);
-  return candidates.findLast(isNamed) ?? candidates.at(-1);
-}
-
-function describe(
-  operation: Operation,
-  { plan, access }: EndpointView,
-  all: readonly NamedScheme[],
-): NamedScheme[] {
-  const rules = [access?.rule, ...(access?.resources.map((it) => it.rule) ?? [])].filter(
-    (rule) => rule !== undefined,
-  );
-  const schemes = access ? (access.schemes ?? all) : [];
-  const described = schemes.filter((scheme) => scheme.shape.openApi);
-  const guests = rules.map((rule) => rule.predict(undefined));
-  const scopes = [...new Set(rules.flatMap((rule) => rule.scopes))];
-
-  // OpenAPI 3.0 allows a list of scopes for these two types only.
-  const takesScopes = (scheme: NamedScheme) =>
-    ['oauth2', 'openIdConnect'].includes(scheme.shape.openApi!.type as string);
-  const security = described.map((scheme) => ({
-    [scheme.name]: takesScopes(scheme) ? scopes : [],
-  }));
-  if (access)
-    operation.security ??=
-      guests.includes(false) || security.length === 0 ? security : [{}, ...security];
-
-  const responses = (operation.responses ??= {});
-  const mayDeny = guests.some((answer) => answer !== true);
-  const canChallenge = (access?.challenge ? [access.challenge] : schemes).some(
-    (scheme) => scheme.shape.challenge !== undefined,
-  );
-  const anyCaller = {
-    id: '',
-    name: undefined,
-    roles: [],
-    scopes: [],
-    claims: {},
-    scheme: '',
-    identities: [],
+/** Handlers that differ by version or host share a path, and the document shows the last of them. */
+function choose(operation: Operation, candidates: readonly Candidate[]): Candidate | undefined {
+  const isNamed = ({ view }: Candidate) => {
+    const { controller, handler } = view.plan.endpoint;
+    return `${operation.operationId}_`.startsWith(`${controller.name}_${handler}_`);
   };
-  const demands = rules.filter((rule) => rule.predict(anyCaller) !== true);
-  if (mayDeny && canChallenge)
-    responses['401'] ??= { description: 'No valid credential was sent.' };
-  if (demands.length > 0 || (mayDeny && !canChallenge)) {
-    responses['403'] ??= {
-      description: `The caller is not allowed${demands.length > 0 ? `. It takes: ${demands.map((rule) => rule.description).join('; ')}` : ''}.`,
-    };
-  }
-  if (access?.resources.length) responses['404'] ??= { description: 'There is no such resource.' };
-  if (plan.steps.some((step) => step.stage === 'readiness')) {
-    responses['503'] ??= {
-      description: 'What the operation needs is not ready yet.',
-      headers: { 'Retry-After': { schema: { type: 'integer' } } },
-    };
-  } else if (mayDeny)
-    responses['503'] ??= { description: 'The credential or the policy could not be checked.' };
-  return described;
+  return candidates.findLast(isNamed) ?? candidates.at(-1);
 }
 
 /**
@@ -149,8 +102,10 @@ export async function withGatehouse<D extends OpenApiDocument>(
       const keys = ['', 'bare '].flatMap((kind) =>
         [method.toUpperCase(), 'ALL'].map((it) => `${kind}${it} ${shapeOf(path)}`),
       );
-      const view = viewOf(operation, keys.map((key) => index.get(key)).find(Boolean) ?? []);
-      for (const scheme of view ? describe(operation, view, all) : [])
+      const found = choose(operation, keys.map((key) => index.get(key)).find(Boolean) ?? []);
+      if (!found) continue;
+      if (found.view.access?.resources.length) declareParameters(operation, path);
+      for (const scheme of describeOperation(operation, [...found.ahead, found.view], all))
         securitySchemes[scheme.name] = scheme.shape.openApi;
     }
   }

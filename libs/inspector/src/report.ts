@@ -1,5 +1,5 @@
 import type { Route, Step, Transport } from '../../core/src/index.js';
-import { viewEndpoints, type AppLike, type EndpointView } from './app-view.js';
+import { rulesOf, viewEndpoints, type AppLike, type EndpointView, type Gate } from './app-view.js';
 
 /** What guards one endpoint. */
 export interface EndpointReport {
@@ -27,14 +27,32 @@ export interface EndpointReport {
   readonly steps: readonly { readonly stage: Step['stage']; readonly name: string }[];
 }
 
-function accessOf({ plan, access }: EndpointView): EndpointReport['access'] {
-  if (plan.steps.some((step) => step.hides)) return 'hidden';
-  if (!access) return plan.endpoint.kind === 'field' ? 'inherited' : 'open';
-  const answers = [access.rule, ...access.resources.map((it) => it.rule)].map((rule) =>
-    rule ? rule.predict(undefined) : true,
-  );
+type Access = EndpointReport['access'];
+
+const WIDEST_FIRST: readonly Access[] = ['open', 'inherited', 'conditional', 'protected', 'hidden'];
+
+function accessThrough(gates: readonly Gate[]): Access {
+  if (gates.some(({ plan }) => plan.steps.some((step) => step.hides))) return 'hidden';
+  const answers = gates.flatMap(rulesOf).map((rule) => rule.predict(undefined));
   if (answers.includes(false)) return 'protected';
-  return answers.includes(undefined) ? 'conditional' : 'open';
+  if (answers.includes(undefined)) return 'conditional';
+  return gates.some(({ plan }) => plan.endpoint.kind === 'field') ? 'inherited' : 'open';
+}
+
+function accessOf(view: EndpointView): Access {
+  const all = view.plan.endpoint.routes.map((route) => accessThrough([...view.ahead(route), view]));
+  return WIDEST_FIRST.find((access) => all.includes(access))!;
+}
+
+/** Those of `protectPaths` and of handshakes, unless the endpoint asks for the same itself. */
+function policiesAhead(view: EndpointView): string[] {
+  const own = rulesOf(view).map((rule) => rule.description);
+  const gates = new Set(view.plan.endpoint.routes.flatMap((route) => view.ahead(route)));
+  return [...gates].flatMap((gate) =>
+    rulesOf(gate)
+      .filter((rule) => !own.includes(rule.description))
+      .map((rule) => `${gate.plan.endpoint.name}: ${rule.description}`),
+  );
 }
 
 function reportOf(view: EndpointView): EndpointReport {
@@ -50,7 +68,10 @@ function reportOf(view: EndpointView): EndpointReport {
     access: accessOf(view),
     guarded: plan.guarded,
     schemes: access ? (access.schemes?.map((scheme) => scheme.name) ?? ['*']) : [],
-    policies: namesOf((step) => step.stage === 'authorize' || step.stage === 'resource'),
+    policies: [
+      ...policiesAhead(view),
+      ...namesOf((step) => step.stage === 'authorize' || step.stage === 'resource'),
+    ],
     middleware: namesOf(
       (step) => ['environment', 'beforeAuth', 'middleware'].includes(step.stage) && !isCache(step),
     ),
@@ -65,7 +86,7 @@ function reportOf(view: EndpointView): EndpointReport {
 
 /**
  * What guards each endpoint. The app need not be initialized, so no port is opened and no
- * initializer runs. Call it once the prefix, the versioning and `protectPaths` are set.
+ * initializer runs. Call it once the rest of the app is set up, since it makes the plans.
  *
  * @example
  * const app = await NestFactory.create(AppModule);

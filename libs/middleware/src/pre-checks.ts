@@ -60,7 +60,7 @@ function planHeader(mark: string | HeaderRule, boot: BootContext): GuardStep {
   return {
     stage: 'beforeAuth',
     name: `header ${rule.name}`,
-    checksRequest: true,
+    refusesWith: 400,
     run(exchange) {
       const value = exchange.header(rule.name);
       if (!value || !passes(value))
@@ -72,7 +72,7 @@ function planHeader(mark: string | HeaderRule, boot: BootContext): GuardStep {
 const HTTPS: GuardStep = {
   stage: 'beforeAuth',
   name: 'https',
-  checksRequest: true,
+  refusesWith: 403,
   run(exchange) {
     if (!exchange.secure) throw new ForbiddenException('HTTPS is required');
   },

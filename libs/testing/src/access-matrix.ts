@@ -1,58 +1,67 @@
+import { Schemes, type EndpointAccess, type NamedScheme } from '../../access/src/index.js';
 import {
   describeRoute,
+  optional,
   viewEndpoints,
   type AppLike,
   type EndpointView,
+  type Gate,
 } from '../../inspector/src/index.js';
-import { principalOf, type Persona } from './persona.js';
+import { checkScheme, principalOf, type Persona } from './persona.js';
 
-const DEPENDS = 'depends on the request';
+type Refused = 401 | 403 | 404;
 
 /** 404 is a route that `@OnlyInEnvironment` hides, or a resource with `hide`. */
-export type AccessOutcome = 'allowed' | 401 | 403 | 404 | typeof DEPENDS;
+export type AccessOutcome = 'allowed' | 401 | 403 | 404 | `depends on the request: ${string}`;
 
 /** For each endpoint, such as `GET /api/missions (MissionsController.list)`, each persona's outcome. */
 export type AccessMatrix<P extends string = string> = Record<string, Record<P, AccessOutcome>>;
 
-function outcomeOf(
-  { plan, access, appGuards }: EndpointView,
-  persona: Persona | null,
-): AccessOutcome {
-  if (plan.steps.some((step) => step.hides)) return 404;
-  // Only checks of the request can turn a caller away ahead of the policies.
-  if (plan.steps.some((step) => step.checksRequest)) {
-    const withoutThem = access && policyOutcome(access, persona);
-    return typeof withoutThem === 'number' ? withoutThem : DEPENDS;
-  }
-  const outcome = access
-    ? policyOutcome(access, persona)
-    : plan.endpoint.kind === 'field'
-      ? DEPENDS
-      : 'allowed';
-  return outcome === 'allowed' && appGuards.length > 0 ? DEPENDS : outcome;
-}
+/** A sure refusal, or else what has yet to agree. */
+type Verdict = Refused | readonly string[];
 
-function policyOutcome(
-  access: NonNullable<EndpointView['access']>,
+function policyVerdict(
+  access: EndpointAccess,
   persona: Persona | null,
-): AccessOutcome {
+  all: readonly NamedScheme[],
+): Verdict {
   const { schemes, challenge, rule, resources } = access;
+  const possible = schemes ?? all;
   const principal = principalOf(persona, schemes);
-  const canChallenge =
-    (challenge ? [challenge] : schemes)?.some((scheme) => scheme.shape.challenge !== undefined) ??
-    true;
-  // A guest may be identified by their address, and a selector may pass over the persona's scheme.
-  const mayBeOther = principal
-    ? !schemes && persona?.scheme !== undefined
-    : schemes?.some((scheme) => scheme.shape.explicitOnly);
+  const canChallenge = (challenge ? [challenge] : possible).some(
+    (scheme) => scheme.shape.challenge !== undefined,
+  );
+  // Such a scheme may identify a guest, as by their address.
+  const implied = principal ? [] : possible.filter((scheme) => scheme.shape.explicitOnly);
 
+  const open: string[] = [];
   for (const demand of [{ rule, hide: false }, ...resources]) {
     if (!demand.rule || demand.rule.predict(undefined) === true) continue;
     const answer = demand.rule.predict(principal);
-    if (answer === undefined || mayBeOther) return DEPENDS;
-    if (!answer) return principal ? (demand.hide ? 404 : 403) : canChallenge ? 401 : 403;
+    if (answer === false && implied.length === 0)
+      return principal ? (demand.hide ? 404 : 403) : canChallenge ? 401 : 403;
+    open.push(...implied.map((scheme) => `scheme ${scheme.name}`));
+    if (!schemes && persona?.scheme !== undefined) open.push('the choice of schemes');
+    if (answer !== true) open.push(demand.rule.description);
   }
-  return 'allowed';
+  return open;
+}
+
+function outcomeOf(
+  view: EndpointView,
+  ahead: readonly Gate[],
+  persona: Persona | null,
+  all: readonly NamedScheme[],
+): AccessOutcome {
+  const open = view.plan.endpoint.kind === 'field' ? ['its operation'] : [];
+  for (const { plan, access, checks } of [...ahead, view]) {
+    if (plan.steps.some((step) => step.hides)) return 404;
+    const verdict = access ? policyVerdict(access, persona, all) : [];
+    if (typeof verdict === 'number') return verdict;
+    open.push(...checks, ...verdict);
+  }
+  const names = [...new Set([...open, ...view.appGuards])];
+  return names.length > 0 ? `depends on the request: ${names.join('; ')}` : 'allowed';
 }
 
 /**
@@ -66,16 +75,18 @@ export async function accessMatrix<P extends string>(
   app: AppLike,
   personas: Readonly<Record<P, Persona | null>>,
 ): Promise<AccessMatrix<P>> {
-  const rows = (await viewEndpoints(app)).flatMap((view) => {
-    const { routes, name } = view.plan.endpoint;
-    const outcomes = Object.entries<Persona | null>(personas).map(([label, persona]) => [
-      label,
-      outcomeOf(view, persona),
-    ]);
-    return routes.map((route) => [
-      `${describeRoute(route)} (${name})`,
-      Object.fromEntries(outcomes),
-    ]);
-  });
+  const views = await viewEndpoints(app);
+  const schemes = [...(optional(app, Schemes)?.byName.values() ?? [])];
+  for (const persona of Object.values<Persona | null>(personas))
+    if (persona) checkScheme(persona, schemes);
+  const rows = views.flatMap((view) =>
+    view.plan.endpoint.routes.map((route) => {
+      const outcomes = Object.entries<Persona | null>(personas).map(([label, persona]) => [
+        label,
+        outcomeOf(view, view.ahead(route), persona, schemes),
+      ]);
+      return [`${describeRoute(route)} (${view.plan.endpoint.name})`, Object.fromEntries(outcomes)];
+    }),
+  );
   return Object.fromEntries(rows) as AccessMatrix<P>;
 }

@@ -1,8 +1,8 @@
 import { randomUUID } from 'node:crypto';
-import { Authenticator } from '../../access/src/index.js';
-import { checkIdentity } from '../../core/src/index.js';
+import { Authenticator, Schemes } from '../../access/src/index.js';
+import { checkIdentity, Plans } from '../../core/src/index.js';
 import type { AppLike } from '../../inspector/src/index.js';
-import { principalOf, type Persona } from './persona.js';
+import { checkScheme, principalOf, type Persona } from './persona.js';
 
 const HEADER = 'x-gatehouse-test';
 
@@ -20,12 +20,19 @@ export function callAs(app: AppLike, persona: Persona): Record<string, string> {
   if (process.env.NODE_ENV === 'production')
     throw new Error('callAs() does not work when NODE_ENV is production');
   checkIdentity(persona);
+  // The schemes are known once the plans are made.
+  if (app.get(Plans, { strict: false }).all)
+    checkScheme(persona, [...app.get(Schemes, { strict: false }).byName.values()]);
 
   const authenticator = app.get(Authenticator, { strict: false });
   const personas = personasByApp.get(authenticator) ?? new Map<string, Persona>();
   personasByApp.set(authenticator, personas);
-  authenticator.standIn = (exchange, schemes) =>
-    principalOf(personas.get(exchange.credentials(HEADER)[0] ?? ''), schemes);
+  authenticator.standIn = (exchange, schemes) => {
+    const named = personas.get(exchange.credentials(HEADER)[0] ?? '');
+    // Where the persona is a guest, the dev bypass must not sign it in.
+    if (named) exchange.sentCredential = true;
+    return principalOf(named, schemes);
+  };
 
   const ticket = randomUUID();
   personas.set(ticket, persona);

@@ -6,6 +6,13 @@ export interface Persona extends Identity {
   readonly scheme?: string;
 }
 
+/** With a misspelt scheme it would be a guest everywhere, and a test of a refusal would pass. */
+export function checkScheme({ id, scheme }: Persona, all: readonly NamedScheme[]): void {
+  if (scheme === undefined || all.some(({ name }) => name === scheme)) return;
+  const known = all.map(({ name }) => name).join(', ') || 'none';
+  throw new RangeError(`"${id}" has the unknown scheme "${scheme}". Known schemes: ${known}.`);
+}
+
 /** `schemes` is unset where it is not known which ones run. */
 export function principalOf(
   persona: Persona | null | undefined,

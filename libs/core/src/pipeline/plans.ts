@@ -1,5 +1,6 @@
 import { Injectable, type Type } from '@nestjs/common';
 import { ApplicationConfig, ModulesContainer } from '@nestjs/core';
+import { GatehouseBootError } from '../boot/boot-error.js';
 import { BootContext } from '../boot/boot.js';
 import { ClassResolver } from '../boot/class-resolver.js';
 import type { DiscoveredEndpoint } from '../endpoints/discovered-endpoint.js';
@@ -18,6 +19,19 @@ import { appGuardsOf, isGuarded, skippedEnhancers } from './reach.js';
 import { Registry } from './registry.js';
 import type { Step, StepProvider } from './step.js';
 
+/** What the plans take from the app's configuration, by the call that sets it. */
+function settingsOf(config: ApplicationConfig): Record<string, string> {
+  return {
+    'setGlobalPrefix()': JSON.stringify([
+      config.getGlobalPrefix(),
+      config.getGlobalPrefixOptions(),
+    ]),
+    'enableVersioning()': JSON.stringify([config.getVersioning()]),
+    'useGlobalGuards()': String(config.getGlobalGuards().length),
+    'useGlobalInterceptors()': String(config.getGlobalInterceptors().length),
+  };
+}
+
 /** Reads every endpoint's marks once, checks them, and keeps the plans. */
 @Injectable()
 export class Plans {
@@ -26,8 +40,11 @@ export class Plans {
   readonly viewHandshake: HandshakeView = (request) => this.http.platform?.viewHandshake(request);
   /** Unset until the plans are made and have passed every check. */
   all: readonly Plan[] | undefined;
+  /** The steps that the app has registered itself. */
+  readonly appSteps = new WeakSet<Step>();
   private readonly byHandler = new Map<Type, Map<object, Plan[]>>();
   private compiling: Promise<readonly Plan[]> | undefined;
+  private settings: Record<string, string> = {};
 
   constructor(
     private readonly registry: Registry,
@@ -43,6 +60,20 @@ export class Plans {
     return (this.compiling ??= this.build());
   }
 
+  /** A report or a test helper may have made the plans before the app was fully set up. */
+  checkCurrent(): void {
+    const now = settingsOf(this.config);
+    const late = Object.keys(now).filter((call) => now[call] !== this.settings[call]);
+    if (late.length === 0) return;
+    throw new GatehouseBootError(
+      late.map((call) => ({
+        code: 'GATEHOUSE_LATE_SETTING',
+        message: `${call} was called after the plans were made, and they depend on it.`,
+        fix: 'Call it before withGatehouse(), endpointReport(), accessMatrix(), holdResource() and startAllMicroservices().',
+      })),
+    );
+  }
+
   find(controller: Type, handler: object, transport: string): Plan | undefined {
     const plans = this.byHandler.get(controller)?.get(handler);
     if (plans) for (const plan of plans) if (plan.endpoint.transport === transport) return plan;
@@ -50,7 +81,8 @@ export class Plans {
   }
 
   appGuardsOf(endpoint: DiscoveredEndpoint): string[] {
-    return appGuardsOf(endpoint, this.config);
+    if (skippedEnhancers(endpoint, false, this.modules).length > 0) return [];
+    return appGuardsOf(endpoint, this.config, this.http.adapter !== undefined);
   }
 
   /** Whether the app has interceptors that run around the plan's own. */
@@ -80,6 +112,7 @@ export class Plans {
       }
     }
 
+    this.settings = settingsOf(this.config);
     const hosts = hostsOf(modules);
     const discovered = discoverEndpoints(hosts, modules, this.config);
     checkStrayMarks(hosts, discovered, features, boot);
@@ -132,7 +165,10 @@ export class Plans {
     let steps: Step[] = [];
     for (const provider of providers) {
       try {
-        steps.push(...listOf(provider.plan(endpoint, boot, steps)));
+        const planned = listOf(provider.plan(endpoint, boot, steps));
+        steps.push(...planned);
+        if (this.registry.custom.includes(provider))
+          for (const step of planned) this.appSteps.add(step);
       } catch (error) {
         boot.invalid(`${provider.name}: ${messageOf(error)}`, 'Correct the mark.');
       }

@@ -13,22 +13,29 @@ function classOf(guard: Guard): { name: string; [GUARD_ROLE]?: 'general' | 'chos
   return isRecord(guard) ? guard.constructor : (guard as () => void);
 }
 
-function guardsOf(endpoint: DiscoveredEndpoint, config: ApplicationConfig): Guard[] {
-  const local = [endpoint.controller, ...endpoint.functions.slice(-1)];
-  return [
-    ...config.getGlobalGuards(),
-    ...local.flatMap((target) => metadataOf<Guard[]>(NEST.guards, target) ?? []),
-  ];
+function localGuardsOf({ controller, functions }: DiscoveredEndpoint): Guard[] {
+  return [controller, ...functions.slice(-1)].flatMap(
+    (target) => metadataOf<Guard[]>(NEST.guards, target) ?? [],
+  );
 }
 
+const namesOf = (guards: readonly Guard[]) =>
+  guards.map(classOf).flatMap((type) => (type[GUARD_ROLE] ? [] : type.name));
+
 /** The names of the app's own guards on an endpoint. */
-export function appGuardsOf(endpoint: DiscoveredEndpoint, config: ApplicationConfig): string[] {
+export function appGuardsOf(
+  endpoint: DiscoveredEndpoint,
+  config: ApplicationConfig,
+  servesHttp: boolean,
+): string[] {
   if (endpoint.kind === 'mount' || endpoint.kind === 'connection') return [];
-  const classes = guardsOf(endpoint, config).map(classOf);
-  return [
-    ...classes.filter((type) => !type[GUARD_ROLE]).map((type) => type.name),
+  const global = [
+    ...namesOf(config.getGlobalGuards()),
     ...config.getGlobalRequestGuards().map((provider) => provider.metatype?.name ?? 'guard'),
   ];
+  // How the microservices of a hybrid app are connected cannot be seen from here.
+  const proviso = endpoint.transport === 'rpc' && servesHttp ? ' (with inheritAppConfig)' : '';
+  return [...global.map((name) => name + proviso), ...namesOf(localGuardsOf(endpoint))];
 }
 
 /** Whether the guard is switched on for `endpoint`, globally or through `@UseGuards`. */
@@ -38,7 +45,9 @@ export function isGuarded(
   config: ApplicationConfig,
 ): boolean {
   if (isGlobal || endpoint.kind === 'mount') return true;
-  return guardsOf(endpoint, config).some((guard) => classOf(guard)[GUARD_ROLE] === 'chosen');
+  return [...config.getGlobalGuards(), ...localGuardsOf(endpoint)].some(
+    (guard) => classOf(guard)[GUARD_ROLE] === 'chosen',
+  );
 }
 
 /** Which of the enhancers that a GraphQL field's steps need does Nest leave out? */

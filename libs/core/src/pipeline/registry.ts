@@ -69,15 +69,11 @@ export class Registry {
 
   /** Runs the plan of `marks` for all that is served under `paths`, by whatever code. */
   fence(paths: readonly string[], marks: Record<string, unknown>): void {
-    const name = `protectPaths(${paths.join(', ')})`;
-    this.assertOpen(name);
-    this.fences.push(
-      mountedEndpoint(
-        name,
-        paths.map((path) => ({ method: 'ALL', path })),
-        marks,
-      ),
-    );
+    for (const path of paths) {
+      const name = `protectPaths(${path})`;
+      this.assertOpen(name);
+      this.fences.push(mountedEndpoint(name, [{ method: 'ALL', path }], marks));
+    }
   }
 
   private assertOpen(name: string): void {

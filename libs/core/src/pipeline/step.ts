@@ -27,8 +27,8 @@ interface StepBase {
   readonly span?: string;
   /** @internal For reports: it answers 404 to everyone. */
   readonly hides?: boolean;
-  /** @internal For reports: it refuses some requests, whoever sends them. */
-  readonly checksRequest?: boolean;
+  /** @internal For reports: the status that it gives some requests, whoever sends them. */
+  readonly refusesWith?: number;
   /** @internal Reports leave it out. */
   readonly isHousekeeping?: boolean;
   /** @internal Its `next()` waits for the handler even if an interceptor of the app stops waiting. */

@@ -17,3 +17,9 @@ export function mayReach(url: string, prefix: string): boolean {
   if (start === '' || AMBIGUOUS.test(url) || DOT_SEGMENT.test(path)) return true;
   return path.startsWith(start) && !/[a-z\d]/.test(path.charAt(start.length));
 }
+
+/** Whether all that a route's template matches is under `prefix`. */
+export function covers(prefix: string, template: string): boolean {
+  // A letter stands in for whatever a parameter may hold.
+  return mayReach(template.replaceAll('{/', '/').replace(/[:*{].*/, 'x'), prefix);
+}

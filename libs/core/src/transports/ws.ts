@@ -2,6 +2,7 @@ import type { Type } from '@nestjs/common';
 import type { Route } from '../endpoints/endpoint.js';
 import { MessageExchange, type Origin } from '../exchange/message-exchange.js';
 import { metadataOf, NEST } from '../nest-internals.js';
+import { withLeadingSlash } from '../util/text.js';
 import { payloadOf, type MessageTransport } from './transport.js';
 
 /** The handshake of each open socket, which is where its messages' credentials come from. */
@@ -13,12 +14,19 @@ export function isGateway(type: Type): boolean {
   return metadataOf(NEST.gateway, type) === true;
 }
 
+const optionsOf = (gateway: Type) =>
+  metadataOf<{ namespace?: string | RegExp; path?: string }>(NEST.gatewayOptions, gateway) ?? {};
+
 export function connectionRoute(gateway: Type): Route {
-  const options = metadataOf<{ namespace?: string | RegExp; path?: string }>(
-    NEST.gatewayOptions,
-    gateway,
-  );
-  return { method: 'CONNECT', path: String(options?.namespace ?? options?.path ?? '/') };
+  const { namespace, path } = optionsOf(gateway);
+  return { method: 'CONNECT', path: String(namespace ?? path ?? '/') };
+}
+
+/** Gateways with the same address share their sockets, which pass the handshake checks of all. */
+export function addressOf(gateway: Type): string {
+  const { namespace = '', path = '' } = optionsOf(gateway);
+  const port = metadataOf<number>(NEST.gatewayPort, gateway) ?? 0;
+  return JSON.stringify([port, withLeadingSlash(path), withLeadingSlash(String(namespace))]);
 }
 
 export function messageRoute(handler: object): Route[] {

@@ -7,6 +7,7 @@ import {
   withAsyncOptions,
   withOptions,
   type AsyncOptions,
+  type BootContext,
 } from '../../../core/src/index.js';
 import { whenOver } from '../request-record.js';
 
@@ -92,7 +93,8 @@ export class OtelModule {
     http: HttpHost,
     events: PipelineEvents,
   ) {
-    const setUp = () => {
+    const setUp = (boot: BootContext) => {
+      boot.knownKeys(options, ['meterProvider'], 'OtelModule');
       const meter = (options.meterProvider ?? metrics.getMeterProvider()).getMeter(
         'nest-gatehouse',
       );

@@ -1,0 +1,97 @@
+import type { NamedScheme, Rule } from '../../access/src/index.js';
+import type { Principal } from '../../core/src/index.js';
+import { rulesOf, type Gate } from './app-view.js';
+
+export interface Operation {
+  operationId?: string;
+  parameters?: { name?: string; in?: string }[];
+  security?: Record<string, string[]>[];
+  responses?: Record<string, unknown>;
+}
+
+const ANY_CALLER: Principal = {
+  id: '',
+  name: undefined,
+  roles: [],
+  scopes: [],
+  claims: {},
+  scheme: '',
+  identities: [],
+};
+
+const refusesGuests = (rule: Rule) => rule.predict(undefined) === false;
+const mayRefuseGuests = (rule: Rule) => rule.predict(undefined) !== true;
+
+/** OpenAPI 3.0 allows a list of scopes for these two types only. */
+const takesScopes = (scheme: NamedScheme) =>
+  ['oauth2', 'openIdConnect'].includes(scheme.shape.openApi!.type as string);
+
+function securityOf(
+  rules: readonly Rule[],
+  schemes: readonly NamedScheme[],
+): Operation['security'] {
+  // An empty list would say that anyone may call.
+  if (schemes.length === 0) return rules.some(refusesGuests) ? undefined : [];
+  const scopes = [...new Set(rules.flatMap((rule) => rule.scopes))];
+  const ways = schemes.map((scheme) => ({ [scheme.name]: takesScopes(scheme) ? scopes : [] }));
+  return rules.some(refusesGuests) ? ways : [{}, ...ways];
+}
+
+function refusalsOf(gates: readonly Gate[], canChallenge: boolean): Record<string, object> {
+  const rules = gates.flatMap(rulesOf);
+  const steps = gates.flatMap(({ plan }) => plan.steps);
+  const mayDeny = rules.some(mayRefuseGuests);
+  const checks = (status: number) =>
+    steps.filter((step) => step.refusesWith === status).map((step) => step.name);
+  const demands = [
+    ...checks(403),
+    ...rules.filter((rule) => rule.predict(ANY_CALLER) !== true).map((rule) => rule.description),
+  ];
+
+  const refusals: Record<string, object> = {};
+  const add = (status: number, description: string, more?: object) =>
+    void (refusals[status] = { description, ...more });
+  if (checks(400).length > 0)
+    add(400, `The request is not valid. It takes: ${checks(400).join('; ')}.`);
+  if (mayDeny && canChallenge) add(401, 'No valid credential was sent.');
+  if (demands.length > 0) add(403, `The caller is not allowed. It takes: ${demands.join('; ')}.`);
+  else if (mayDeny && !canChallenge) add(403, 'The caller is not allowed.');
+  if (steps.some((step) => step.hides)) add(404, 'It does not exist in this environment.');
+  else if (gates.some(({ access }) => access?.resources.length))
+    add(404, 'There is no such resource.');
+  if (steps.some((step) => step.stage === 'readiness')) {
+    const headers = { 'Retry-After': { schema: { type: 'integer' } } };
+    add(503, 'What the operation needs is not ready yet.', { headers });
+  } else if (mayDeny) add(503, 'The credential or the policy could not be checked.');
+  return refusals;
+}
+
+/** Swagger learns of a parameter from `@Param()`, which a handler that takes `@Resource()` lacks. */
+export function declareParameters(operation: Operation, path: string): void {
+  for (const [, name] of path.matchAll(/\{(\w+)\}/g)) {
+    const parameters = (operation.parameters ??= []);
+    if (parameters.some((it) => it.in === 'path' && it.name === name)) continue;
+    const parameter = { name, in: 'path', required: true, schema: { type: 'string' } };
+    parameters.push(parameter);
+  }
+}
+
+/** Adds what `gates` ask for to `operation`, and gives the schemes that it now refers to. */
+export function describeOperation(
+  operation: Operation,
+  gates: readonly Gate[],
+  all: readonly NamedScheme[],
+): NamedScheme[] {
+  // Under `protectPaths`, an open handler is reached with a credential that the path accepts.
+  const { access } = gates.findLast((gate) => rulesOf(gate).some(refusesGuests)) ?? gates.at(-1)!;
+  const schemes = access ? (access.schemes ?? all) : [];
+  const described = schemes.filter((scheme) => scheme.shape.openApi);
+  const security = access && securityOf(gates.flatMap(rulesOf), described);
+  if (security) operation.security ??= security;
+
+  const canChallenge = (access?.challenge ? [access.challenge] : schemes).some(
+    (scheme) => scheme.shape.challenge !== undefined,
+  );
+  operation.responses = { ...refusalsOf(gates, canChallenge), ...operation.responses };
+  return described;
+}
