@@ -24,6 +24,7 @@ import {
   AllowAnonymous,
   CacheControl,
   EndpointMiddlewareModule,
+  memoryStore,
   NoStore,
   OutputCache,
   OutputCacheModule,
@@ -239,6 +240,73 @@ describe.each(adapters)('cached responses on %s', (adapter) => {
       expected,
       [expected, expected],
     ]);
+  });
+
+  it.each([
+    ['renames its parts', ({ items, total }) => ({ data: items, total })],
+    ['sends one part', ({ items }) => items],
+    ['sends text', ({ items }) => items.map((it) => it.id).join()],
+  ])('keeps an interceptor working that takes the value apart and %s', async (_, reshape) => {
+    const paging = {
+      intercept: (context, next) =>
+        next.handle().pipe(
+          map((page) => {
+            const response = context.switchToHttp().getResponse();
+            response.header('x-page', `${page.items.length} of ${page.total}, then ${page.cursor}`);
+            return reshape(page);
+          }),
+        ),
+    };
+    @Controller()
+    @UseInterceptors(paging)
+    class Things {
+      @Get() @OutputCache() list() {
+        return { items: [{ id: 1 }, { id: 2 }], total: 40, cursor: 'abc' };
+      }
+    }
+    const { get } = await startWith(Things);
+
+    const [miss, hit] = [await get('/'), await get('/')];
+    expect(hit).toMatchObject({
+      status: 200,
+      text: miss.text,
+      headers: { age: '0', 'x-page': '2 of 40, then abc' },
+    });
+  });
+
+  it('keeps what a serializer has left out from the store', async () => {
+    class User {
+      name = 'ada';
+      hash = 'HIDE';
+      pin = 987_654_321;
+      salt = Buffer.of(213, 214, 215);
+      team = { key: 'HIDE' };
+    }
+    const seen = [];
+    @Controller()
+    @UseInterceptors({
+      intercept: (_context, next) =>
+        next.handle().pipe(map((user) => (seen.push(user), { name: user.name }))),
+    })
+    class Things {
+      @Get() @OutputCache() show() {
+        return new User();
+      }
+    }
+    const store = memoryStore();
+    const writes = vi.spyOn(store, 'set');
+    const { get } = await start(adapter, {
+      imports: [OutputCacheModule.forRoot({ store })],
+      controllers: [Things],
+    });
+
+    expect([(await get('/')).body, (await get('/')).body, seen[1]]).toEqual([
+      { name: 'ada' },
+      { name: 'ada' },
+      { name: 'ada', hash: '', pin: 0, salt: null, team: { key: '' } },
+    ]);
+    const stored = writes.mock.calls.map(([, value]) => value.toString()).join();
+    expect([stored.includes('ada'), /HIDE|987654321|213,214/.test(stored)]).toEqual([true, false]);
   });
 
   it.each([

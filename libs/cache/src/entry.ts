@@ -20,6 +20,8 @@ export interface Entry {
   readonly initialAge?: number;
   /** The property of a JSON body that holds the handler's value, if that was wrapped. */
   readonly envelopeKey?: string;
+  /** As JSON, the parts of the handler's value that the body lacks, with their contents blanked. */
+  readonly unsent?: string;
   /** It came from a HEAD request, so it has no body and can answer no GET. */
   readonly headOnly?: boolean;
   readonly body: Buffer;

@@ -10,7 +10,7 @@ import { hasDirective } from './cache-control.js';
 import type { CachedRoute } from './cached-route.js';
 import { BODY_HEADERS, conditionsOf, isNotModified, type Conditions } from './conditional.js';
 import type { Entry, StoredHeader } from './entry.js';
-import { envelopeKeyOf } from './hit-value.js';
+import { cluesTo } from './hit-value.js';
 
 /** Nest and the adapters set these as they send, which is after the handler has returned. */
 const CONTENT = new Set([...BODY_HEADERS, 'last-modified', 'location', 'vary']);
@@ -39,7 +39,7 @@ export class Recorder {
   private readonly conditions: Conditions | undefined;
   private afterHandler: OutgoingHttpHeaders | undefined;
   private head: Omit<Entry, 'body'> | undefined;
-  private length: Header;
+  private sent: OutgoingHttpHeaders = {};
   private verdict: NoEntry | undefined;
 
   constructor(
@@ -78,9 +78,8 @@ export class Recorder {
     const hasBody = whole && (this.exchange.method === 'GET' || whole.length > 0);
     if (this.isStoring && hasBody && !response.hasHeader('etag'))
       response.setHeader('etag', etagOf(whole));
-    const headers = response.getHeaders();
+    const headers = (this.sent = response.getHeaders());
     if (this.isStoring) this.head = this.headOf(status, headers);
-    this.length = headers['content-length'];
 
     if (
       whole &&
@@ -143,7 +142,8 @@ export class Recorder {
   }
 
   private entryOf(body: Buffer | undefined): Entry | NoEntry {
-    const { head, length, exchange } = this;
+    const { head, exchange } = this;
+    const length = this.sent['content-length'];
     // Session middleware adds its cookie only as the head is written.
     if (!head || this.verdict || this.setsCookie()) return this.verdict ?? 'unstorable';
     if (!body) return exchange.rawResponse.destroyed ? 'failed' : 'unstorable';
@@ -155,10 +155,9 @@ export class Recorder {
       return { ...head, content, headOnly: true, body: Buffer.alloc(0) };
     }
     if (length !== undefined && Number(length) !== body.length) return 'failed';
-    const envelopeKey = this.route.surroundings.hasInterceptors
-      ? envelopeKeyOf(body, exchange.result)
-      : undefined;
-    return { ...head, etag: head.etag ?? etagOf(body), envelopeKey, body };
+    const entry = { ...head, etag: head.etag ?? etagOf(body), body };
+    if (!this.route.surroundings.hasInterceptors) return entry;
+    return { ...entry, ...cluesTo(exchange.result, entry, this.sent, this.route.maxBodyBytes) };
   }
 }
 
