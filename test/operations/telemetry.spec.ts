@@ -1,3 +1,4 @@
+import { inspect } from 'node:util';
 import { Body, Controller, Get, Inject, Param, Post } from '@nestjs/common';
 import { MeterProvider, MetricReader } from '@opentelemetry/sdk-metrics';
 import {
@@ -109,6 +110,9 @@ describe.each(adapters)('telemetry on %s', (adapter) => {
       msg: expect.stringMatching(/^GET \/api\/things\/:id 200 [\d.]+ ms$/),
     });
     expect(logs.text()).not.toContain('secret');
+    expect(inspect(logs.from('Request')[0])).toMatch(
+      /^GET \S+ 200 [\d.]+ ms id="\w+" principal="member" cache="miss"$/,
+    );
   });
 
   it('gives pino the record as fields', async () => {
@@ -200,6 +204,7 @@ describe.each(adapters)('telemetry on %s', (adapter) => {
     class Clinic {
       @Post('marked') @LogBodies() admit(@Body() body) {
         return Object.assign(new Patient(), {
+          owner: undefined,
           diagnosis: 'HIDE',
           ward: body.ward,
           at: new Date(0),
@@ -248,6 +253,7 @@ describe.each(adapters)('telemetry on %s', (adapter) => {
       at: '1970-01-01T00:00:00.000Z',
       scan: '[4 bytes]',
     });
+    expect(marked.response).not.toContain('null');
     expect([marked.headers.accept, plain.request.length, more]).toEqual(['*/*', 301, []]);
     expect(logs.text()).not.toMatch(/HIDE|Bearer/);
   });

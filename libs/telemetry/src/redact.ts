@@ -63,12 +63,14 @@ export function bodyWriter(
       text += isList ? '[' : '{';
       for (const key of isList ? value.keys() : Object.keys(value)) {
         if (text.length > maxLength) return;
+        const member: unknown = Reflect.get(value, key);
+        if (member === undefined && !isList) continue;
         text += isList
           ? separator
           : `${separator}${JSON.stringify(NAME.test(String(key)) ? key : REDACTED)}:`;
         separator = ',';
         if (text.length > maxLength) return;
-        write(!isList && isSecret(key as string) ? REDACTED : Reflect.get(value, key), depth + 1);
+        write(!isList && isSecret(key as string) ? REDACTED : member, depth + 1);
       }
       text += isList ? ']' : '}';
     };

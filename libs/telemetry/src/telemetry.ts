@@ -5,7 +5,6 @@ import {
   isDevelopment,
   isHttpToken,
   notify,
-  printable,
   Registry,
   type BootContext,
   type BoundHook,
@@ -17,6 +16,7 @@ import {
   type Step,
 } from '../../core/src/index.js';
 import { BodyLogger, LOG_BODIES } from './body-logger.js';
+import { LogLine } from './log-line.js';
 import { MODULE, TELEMETRY_OPTIONS, type RequestRecord, type TelemetryOptions } from './options.js';
 import { whenOver } from './request-record.js';
 import { serverTimingOf } from './server-timing.js';
@@ -103,15 +103,6 @@ export class Telemetry implements Feature {
     if (onRequest) notify(logger, 'onRequest', () => onRequest(exchange, record));
     if (this.options.log === false) return;
 
-    const { method, route = '(no route)', status, durationMs, principal } = record;
-    const fields = Object.entries({
-      ...record,
-      principal: principal && printable(principal.id),
-    }).filter(([, it]) => it !== undefined);
-    // One object with `msg` is what pino takes for a message with fields.
-    logger[status >= 500 ? 'warn' : 'log']({
-      msg: `${method} ${route} ${status} ${durationMs} ms`,
-      ...Object.fromEntries(fields),
-    });
+    logger[record.status >= 500 ? 'warn' : 'log'](new LogLine(record));
   }
 }

@@ -1,0 +1,25 @@
+import { inspect } from 'node:util';
+import { printable } from '../../core/src/index.js';
+import type { RequestRecord } from './options.js';
+
+/** What `msg` does not say already. */
+const DETAILS = ['id', 'principal', 'cache', 'aborted'];
+
+/** One object with `msg` is what pino takes for a message with fields. */
+export class LogLine {
+  [field: string]: unknown;
+  readonly msg: string;
+
+  constructor(record: RequestRecord) {
+    const { method, route = '(no route)', status, durationMs, principal } = record;
+    this.msg = `${method} ${route} ${status} ${durationMs} ms`;
+    const fields = { ...record, principal: principal && printable(principal.id) };
+    for (const [name, value] of Object.entries(fields)) if (value !== undefined) this[name] = value;
+  }
+
+  /** Nest's console logger would give each field a line. */
+  [inspect.custom](): string {
+    const details = DETAILS.filter((name) => this[name]);
+    return [this.msg, ...details.map((name) => `${name}=${JSON.stringify(this[name])}`)].join(' ');
+  }
+}
