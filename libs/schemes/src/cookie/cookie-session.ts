@@ -31,7 +31,7 @@ import { SessionRegistry } from './session-registry.js';
 export interface CookieSessionOptions extends OriginOptions {
   /** Each of 32 bytes or more. The first encrypts and all decrypt, so put a new one in front. */
   secrets: readonly (string | Uint8Array)[];
-  /** Where a guest's browser is sent, with a `returnUrl` parameter. */
+  /** Where a guest's browser is sent, with a `returnUrl` parameter. The global prefix is not added. */
   loginPath?: string;
   /** Where a denied caller's browser is sent. */
   accessDeniedPath?: string;
