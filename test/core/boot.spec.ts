@@ -23,8 +23,10 @@ import {
   TelemetryModule,
   UseMiddleware,
 } from 'nest-gatehouse';
+import { OtelModule } from 'nest-gatehouse/otel';
+import { redisStore } from 'nest-gatehouse/redis';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
-import { bootError } from '../support/app.js';
+import { bootError, create } from '../support/app.js';
 import { withBearer } from '../support/tokens.js';
 
 const everything = () => [
@@ -234,6 +236,7 @@ describe('a wrong set-up stops the boot', () => {
       () => [withBearer({ global: true }), ReadinessModule.forRoot({ global: false })],
       'INVALID_OPTION',
     ],
+    ['a misspelt option of OtelModule', () => [OtelModule.forRoot({ meter: 1 })], 'INVALID_OPTION'],
     ['a misspelt option', () => [withBearer({ fallbak: policy() })], 'INVALID_OPTION'],
     ...[{ hold: { for: 1, mx: 1 } }, { paths: { redy: '/r' } }, { drain: { dealy: 1 } }].map(
       (options) => [
@@ -285,6 +288,30 @@ describe('a wrong set-up stops the boot', () => {
     ],
   ])('for %s', async (_, imports, code) => {
     expect((await bootError({ imports: imports() })).codes).toEqual([code]);
+  });
+
+  it.each([AccessModule, OutputCacheModule, ReadinessModule, OtelModule])(
+    'for $name without forRoot()',
+    async (type) => {
+      for (const imports of [[type], [type.forRoot(), type]])
+        await expect(create('express', { imports })).rejects.toThrow(`${type.name}.forRoot() once`);
+    },
+  );
+
+  it('for a function of (exchange, next) as middleware, but not one of (req, res)', async () => {
+    const mark = UseMiddleware(
+      (_request, response) => response.end(),
+      async (_exchange, next) => next(),
+    );
+    const error = await bootError({ imports: everything(), controllers: [marked(mark)] });
+    expect([error.codes, error.message]).toEqual([
+      ['INVALID_OPTION'],
+      expect.stringContaining('handle(exchange, next)'),
+    ]);
+  });
+
+  it('for a URL in place of a Redis client, without quoting it', () => {
+    expect(() => redisStore('redis://:password@127.0.0.1')).toThrow(/^redisStore\(\) needs[^@]*$/);
   });
 
   it.each(['production', 'staging', '', undefined])(

@@ -232,7 +232,7 @@ describe.each(adapters)('cookieSession on %s', (adapter) => {
   it('cannot revoke without a store, and says so', async () => {
     await expect(
       (await startWith()).app.get(Access).signOutEverywhere('session', 'ann'),
-    ).rejects.toThrow('given a store');
+    ).rejects.toThrow('with a store');
   });
 });
 

@@ -1,5 +1,10 @@
-import { Module, type DynamicModule } from '@nestjs/common';
-import { withAsyncOptions, withOptions, type AsyncOptions } from '../../core/src/index.js';
+import type { DynamicModule } from '@nestjs/common';
+import {
+  FeatureModule,
+  withAsyncOptions,
+  withOptions,
+  type AsyncOptions,
+} from '../../core/src/index.js';
 import { Access } from './access.js';
 import { AccessPlanner } from './access.planner.js';
 import { Authenticator } from './authentication/authenticator.js';
@@ -10,7 +15,7 @@ import { Authorizer } from './authorization/authorizer.js';
 import { ACCESS_OPTIONS, type AccessOptions } from './options.js';
 
 /** Schemes and policies. Once it is imported, an endpoint with no mark needs a signed-in caller. */
-@Module({
+@FeatureModule(ACCESS_OPTIONS, {
   providers: [Access, AccessPlanner, Authenticator, Authorizer, DevBypass, Refuser, Schemes],
   exports: [Access],
 })

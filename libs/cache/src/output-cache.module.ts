@@ -1,12 +1,17 @@
-import { Module, type DynamicModule } from '@nestjs/common';
-import { withAsyncOptions, withOptions, type AsyncOptions } from '../../core/src/index.js';
+import type { DynamicModule } from '@nestjs/common';
+import {
+  FeatureModule,
+  withAsyncOptions,
+  withOptions,
+  type AsyncOptions,
+} from '../../core/src/index.js';
 import { CacheEngine } from './cache-engine.js';
 import { CachePlanner } from './cache.planner.js';
 import { CACHE_OPTIONS, type OutputCacheOptions } from './options.js';
 import { OutputCacheService } from './output-cache.service.js';
 
 /** The output cache, and `Cache-Control` headers. */
-@Module({
+@FeatureModule(CACHE_OPTIONS, {
   providers: [CacheEngine, CachePlanner, OutputCacheService],
   exports: [OutputCacheService],
 })

@@ -1,9 +1,10 @@
-import type {
-  DynamicModule,
-  FactoryProvider,
-  ModuleMetadata,
-  Provider,
-  Type,
+import {
+  Module,
+  type DynamicModule,
+  type FactoryProvider,
+  type ModuleMetadata,
+  type Provider,
+  type Type,
 } from '@nestjs/common';
 import { CoreModule } from './core.module.js';
 import type { Awaitable } from './util/awaitable.js';
@@ -15,6 +16,20 @@ export interface AsyncOptions<T> {
   useFactory?: (...dependencies: never[]) => Awaitable<T>;
   useClass?: Type<{ create(): Awaitable<T> }>;
   useExisting?: Type<{ create(): Awaitable<T> }>;
+}
+
+/** `@Module()` for one of the package's modules, whose options are provided under `token`. */
+export function FeatureModule(token: symbol, metadata: ModuleMetadata = {}): ClassDecorator {
+  return (type) => {
+    // The provider that forRoot() adds takes the place of this one.
+    const useFactory = () => {
+      throw new TypeError(
+        `Import ${type.name}.forRoot() once, in the root module. It is global, so no other module imports it.`,
+      );
+    };
+    const providers = [{ provide: token, useFactory }, ...(metadata.providers ?? [])];
+    Module({ ...metadata, imports: [CoreModule], providers })(type);
+  };
 }
 
 export function withOptions<T>(module: Type, token: symbol, options: T): DynamicModule {
@@ -38,5 +53,5 @@ export function withAsyncOptions<T>(
     });
   } else
     throw new TypeError(`${module.name}.forRootAsync() needs useFactory, useClass or useExisting`);
-  return { module, global: true, imports: [CoreModule, ...imports], providers };
+  return { module, global: true, imports, providers };
 }

@@ -1,6 +1,11 @@
-import { Inject, Module, type DynamicModule } from '@nestjs/common';
+import { Inject, type DynamicModule } from '@nestjs/common';
 import { ContextStorage } from './context/context-storage.js';
-import { withAsyncOptions, withOptions, type AsyncOptions } from './feature-module.js';
+import {
+  FeatureModule,
+  withAsyncOptions,
+  withOptions,
+  type AsyncOptions,
+} from './feature-module.js';
 import { Registry, type GuardOptions } from './pipeline/registry.js';
 
 export interface GatehouseOptions extends GuardOptions {
@@ -14,7 +19,7 @@ export interface GatehouseOptions extends GuardOptions {
 const OPTIONS = Symbol('GatehouseOptions');
 
 /** The core alone: `RequestContext`, `Endpoints` and `Pipeline`. Every other module includes it. */
-@Module({})
+@FeatureModule(OPTIONS)
 export class GatehouseModule {
   constructor(
     @Inject(OPTIONS) options: GatehouseOptions,

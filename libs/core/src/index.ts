@@ -19,7 +19,12 @@ export {
   toPrincipal,
   underScheme,
 } from './exchange/to-principal.js';
-export { withAsyncOptions, withOptions, type AsyncOptions } from './feature-module.js';
+export {
+  FeatureModule,
+  withAsyncOptions,
+  withOptions,
+  type AsyncOptions,
+} from './feature-module.js';
 export { GatehouseModule, type GatehouseOptions } from './gatehouse.module.js';
 export { defineMark, type Mark } from './marks/mark.js';
 export { PipelineEvents, type RefusalEvent } from './pipeline/events.js';

@@ -1,4 +1,4 @@
-import { Inject, Module, type DynamicModule } from '@nestjs/common';
+import { Inject, type DynamicModule } from '@nestjs/common';
 import { ModuleRef } from '@nestjs/core';
 import {
   AccessPlanner,
@@ -10,6 +10,7 @@ import {
   isDevelopment,
   PipelineEvents,
   Registry,
+  FeatureModule,
   withAsyncOptions,
   withOptions,
   type AsyncOptions,
@@ -36,7 +37,7 @@ const NAME = 'Inspector.page';
 const MAX_REFUSALS = 50;
 
 /** A page that shows the endpoint report, readiness, and this instance's last 50 refusals. */
-@Module({})
+@FeatureModule(OPTIONS)
 export class InspectorModule {
   private readonly refusals: RefusalEvent[] = [];
 

@@ -16,6 +16,9 @@ import type { EndpointMiddleware, Middleware } from './middleware.js';
 export type Handle = (exchange: ExchangeBase, next: () => Promise<void>) => Awaitable<void>;
 type Connect = (request: object, response: object, next: (error?: unknown) => void) => unknown;
 
+/** By name, since a function of `(req, res)` that always answers is fine. */
+const TAKES_NEXT_SECOND = /^[^(=]*\(\s*(\w+|\{[^}]*\})\s*,\s*next\s*,?\s*\)/;
+
 const logger = new Logger('Gatehouse');
 
 export function nameOf(middleware: Middleware): string {
@@ -75,6 +78,12 @@ export function toHandle(middleware: Middleware, boot: BootContext): Handle {
   if (typeof middleware === 'function') {
     if (middleware.length > 3)
       boot.invalid(`${nameOf(middleware)} is an error handler.`, 'Use an exception filter.');
+    if (TAKES_NEXT_SECOND.test(String(middleware))) {
+      boot.invalid(
+        `${nameOf(middleware)} takes next second, but a function is called with (req, res, next).`,
+        'For (exchange, next), give an object: { handle(exchange, next) { … } }.',
+      );
+    }
     return (exchange, next) => runConnect(middleware as Connect, exchange as HttpExchange, next);
   }
   return (exchange, next) => middleware.handle(exchange, next);

@@ -1,12 +1,20 @@
-import { Module, type DynamicModule } from '@nestjs/common';
-import { withAsyncOptions, withOptions, type AsyncOptions } from '../../core/src/index.js';
+import type { DynamicModule } from '@nestjs/common';
+import {
+  FeatureModule,
+  withAsyncOptions,
+  withOptions,
+  type AsyncOptions,
+} from '../../core/src/index.js';
 import { MIDDLEWARE_OPTIONS, type EndpointMiddlewareOptions } from './middleware.js';
 import { MiddlewarePlanner } from './middleware.planner.js';
 import { SwitchBoard } from './switch-board.js';
 import { Switches } from './switches.js';
 
 /** Middleware by endpoint, the pre-checks, and `Switches`. */
-@Module({ providers: [MiddlewarePlanner, SwitchBoard, Switches], exports: [Switches] })
+@FeatureModule(MIDDLEWARE_OPTIONS, {
+  providers: [MiddlewarePlanner, SwitchBoard, Switches],
+  exports: [Switches],
+})
 export class EndpointMiddlewareModule {
   static forRoot(options: EndpointMiddlewareOptions = {}): DynamicModule {
     return withOptions(EndpointMiddlewareModule, MIDDLEWARE_OPTIONS, options);

@@ -1,5 +1,10 @@
-import { Module, type DynamicModule } from '@nestjs/common';
-import { withAsyncOptions, withOptions, type AsyncOptions } from '../../core/src/index.js';
+import type { DynamicModule } from '@nestjs/common';
+import {
+  FeatureModule,
+  withAsyncOptions,
+  withOptions,
+  type AsyncOptions,
+} from '../../core/src/index.js';
 import { Drain } from './drain.js';
 import { Initializers } from './initializers.js';
 import { READINESS_OPTIONS, type ReadinessOptions } from './options.js';
@@ -8,7 +13,7 @@ import { ReadinessPlanner } from './readiness.planner.js';
 import { Resources } from './resources.js';
 
 /** Background initializers, the 503 gate, `/livez` and `/readyz`, and draining on shutdown. */
-@Module({
+@FeatureModule(READINESS_OPTIONS, {
   providers: [Drain, Initializers, Readiness, ReadinessPlanner, Resources],
   exports: [Readiness],
 })

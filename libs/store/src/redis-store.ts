@@ -93,8 +93,10 @@ function nodeRedisCommands(plain: NodeRedis): Commands {
 export function redisStore(client: RedisClient, options: RedisStoreOptions = {}): Store {
   const { prefix = 'gatehouse:', timeout = 500 } = options;
   let redis: Commands;
-  if ('mgetBuffer' in client) redis = ioredisCommands(client as IoRedis);
-  else if ('withTypeMapping' in client) redis = nodeRedisCommands(client as NodeRedis);
+  // Given a URL, `in` would throw an error that quotes it, password and all.
+  const has = (method: string) => method in Object(client);
+  if (has('mgetBuffer')) redis = ioredisCommands(client as IoRedis);
+  else if (has('withTypeMapping')) redis = nodeRedisCommands(client as NodeRedis);
   else throw new TypeError('redisStore() needs a client of ioredis, or of redis 5 or later');
 
   const flagged = (value: Buffer | undefined) => (value ? ['1', value] : ['0', '']);

@@ -1,12 +1,20 @@
-import { Module, type DynamicModule } from '@nestjs/common';
-import { withAsyncOptions, withOptions, type AsyncOptions } from '../../core/src/index.js';
+import type { DynamicModule } from '@nestjs/common';
+import {
+  FeatureModule,
+  withAsyncOptions,
+  withOptions,
+  type AsyncOptions,
+} from '../../core/src/index.js';
 import { BodyLogger } from './body-logger.js';
 import { TELEMETRY_OPTIONS, type TelemetryOptions } from './options.js';
 import { Telemetry } from './telemetry.js';
 import { Timing } from './timing.js';
 
 /** Request ids, `Server-Timing`, one log record for each request, and body logging. */
-@Module({ providers: [BodyLogger, Telemetry, Timing], exports: [BodyLogger, Timing] })
+@FeatureModule(TELEMETRY_OPTIONS, {
+  providers: [BodyLogger, Telemetry, Timing],
+  exports: [BodyLogger, Timing],
+})
 export class TelemetryModule {
   static forRoot(options: TelemetryOptions = {}): DynamicModule {
     return withOptions(TelemetryModule, TELEMETRY_OPTIONS, options);

@@ -83,10 +83,12 @@ export class Schemes {
     const scheme = await this.byName.get(name)?.get(exchange);
     if (!scheme)
       throw new RangeError(`There is no scheme "${name}". Known schemes: ${this.names}.`);
-    if (!scheme[ability])
+    if (!scheme[ability]) {
+      const needed = /^sign(In|Out)$/.test(ability) ? '' : ' with a store';
       throw new TypeError(
-        `The scheme "${name}" has no ${ability}(). A cookieSession has, given a store.`,
+        `The scheme "${name}" has no ${ability}(). Use a cookieSession${needed}.`,
       );
+    }
     return scheme as Scheme & Required<Pick<Scheme, K>>;
   }
 

@@ -104,8 +104,12 @@ export function judgedRule(
       () => within(timeout, judge(subject)),
       (verdict) => ({ verdict }),
       (error) => {
+        const hint =
+          error instanceof TypeError && subject.resource === undefined
+            ? '. If it reads a resource, apply it with @RequireResource.'
+            : '';
         logger.error(
-          `"${description}" of policy "${label()}" threw`,
+          `"${description}" of policy "${label()}" threw${hint}`,
           safeTrace(error, subject.origin),
         );
         return { error: printable(withoutSecret(messageOf(error), subject.origin)) };

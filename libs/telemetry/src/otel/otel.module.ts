@@ -1,9 +1,10 @@
-import { Inject, Module, type DynamicModule } from '@nestjs/common';
+import { Inject, type DynamicModule } from '@nestjs/common';
 import { metrics, type Meter, type MeterProvider } from '@opentelemetry/api';
 import {
   HttpHost,
   PipelineEvents,
   Registry,
+  FeatureModule,
   withAsyncOptions,
   withOptions,
   type AsyncOptions,
@@ -85,7 +86,7 @@ function countEvents(meter: Meter, events: PipelineEvents): void {
 }
 
 /** OpenTelemetry metrics: request duration by route, and counters for refusals, the cache and readiness. */
-@Module({})
+@FeatureModule(OPTIONS)
 export class OtelModule {
   constructor(
     @Inject(OPTIONS) options: OtelOptions,
