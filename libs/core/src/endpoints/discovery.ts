@@ -1,7 +1,7 @@
 import type { Type } from '@nestjs/common';
 import { MetadataScanner, type ApplicationConfig, type ModulesContainer } from '@nestjs/core';
 import type { NestModule, ProviderWrapper } from '../nest-internals.js';
-import { httpRoutes } from '../transports/http.js';
+import { httpRoutesOf } from '../transports/http.js';
 import { graphqlRoute } from '../transports/graphql.js';
 import { rpcRoutes } from '../transports/rpc.js';
 import { connectionRoute, isGateway, messageRoute } from '../transports/ws.js';
@@ -75,10 +75,11 @@ export function discoverEndpoints(
     const gateway = !host.isController && isGateway(host.type);
     if (gateway) add(host, 'handleConnection', 'ws', [connectionRoute(host.type)], 'connection');
 
+    const httpRoutes = host.isController && httpRoutesOf(host, modules, config);
     for (const name of host.methods) {
       const method = methodOf(host, name);
-      if (host.isController) {
-        add(host, name, 'http', httpRoutes(host, method, modules, config));
+      if (httpRoutes) {
+        add(host, name, 'http', httpRoutes(method));
         add(host, name, 'rpc', rpcRoutes(method));
         continue;
       }

@@ -10,41 +10,43 @@ type Version = RoutePathParts['methodVersion'];
 const pathsOf = (target: object) =>
   listOf(metadataOf<string | string[]>(NEST.path, target)).map(withLeadingSlash);
 
-export function httpRoutes(
+/** Reads what a controller's handlers share once, and gives the function that finds their routes. */
+export function httpRoutesOf(
   host: Host,
-  handler: object,
   modules: ModulesContainer,
   config: ApplicationConfig,
-): Route[] {
-  const method = metadataOf<RequestMethod>(NEST.method, handler);
-  if (method === undefined) return [];
-
+): (handler: object) => Route[] {
   const { metatype } = host.module;
-  const versioning = config.getVersioning();
+  const versioningOptions = config.getVersioning();
   const prefix = config.getGlobalPrefix();
-  const parts: RoutePathParts = {
-    globalPrefix: prefix && withLeadingSlash(prefix),
-    modulePath:
-      metadataOf(NEST.modulePath + modules.applicationId, metatype) ??
-      metadataOf(NEST.modulePath, metatype),
-    versioningOptions: versioning,
-    methodVersion: metadataOf<Version>(NEST.version, handler),
-    controllerVersion:
-      versioning && (metadataOf<Version>(NEST.version, host.type) ?? versioning.defaultVersion),
-  };
-
-  const offPath = versioning && versioning.type !== VersioningType.URI;
-  const version = listOf(offPath ? (parts.methodVersion ?? parts.controllerVersion) : undefined)
-    .filter((it) => it !== VERSION_NEUTRAL)
-    .join(', ');
+  const globalPrefix = prefix && withLeadingSlash(prefix);
+  const modulePath =
+    metadataOf<string>(NEST.modulePath + modules.applicationId, metatype) ??
+    metadataOf<string>(NEST.modulePath, metatype);
+  const controllerVersion =
+    versioningOptions &&
+    (metadataOf<Version>(NEST.version, host.type) ?? versioningOptions.defaultVersion);
+  const isOffPath = versioningOptions && versioningOptions.type !== VersioningType.URI;
   const hosts = listOf(metadataOf<string | RegExp>(NEST.host, host.type)).join(', ');
-  const filters = { ...(version && { version }), ...(hosts && { host: hosts }) };
+  const ctrlPaths = pathsOf(host.type);
 
-  return pathsOf(host.type)
-    .flatMap((ctrlPath) =>
-      pathsOf(handler).flatMap((methodPath) =>
-        routePaths(config, { ...parts, ctrlPath, methodPath }, method),
-      ),
-    )
-    .map((path) => ({ method: RequestMethod[method], path, ...filters }));
+  return (handler) => {
+    const method = metadataOf<RequestMethod>(NEST.method, handler);
+    if (method === undefined) return [];
+    const methodVersion = versioningOptions && metadataOf<Version>(NEST.version, handler);
+    const version = listOf(isOffPath ? (methodVersion ?? controllerVersion) : undefined)
+      .filter((it) => it !== VERSION_NEUTRAL)
+      .join(', ');
+    const filters = { ...(version && { version }), ...(hosts && { host: hosts }) };
+
+    const routes: Route[] = [];
+    for (const ctrlPath of ctrlPaths) {
+      for (const methodPath of pathsOf(handler)) {
+        const parts: RoutePathParts = { globalPrefix, modulePath, versioningOptions, controllerVersion, methodVersion, ctrlPath, methodPath };
+        for (const path of routePaths(config, parts, method))
+          routes.push({ method: RequestMethod[method], path, ...filters });
+      }
+    }
+    return routes;
+  };
 }
