@@ -216,6 +216,27 @@ describe('a wrong set-up stops the boot', () => {
     expect(error.codes).toEqual(['UNSUPPORTED_ADAPTER']);
   });
 
+  it('for a @SetMetadata that replaces a mark below it, on a method or a class', async () => {
+    const AdminOnly = () => SetMetadata(AUTHORIZE, { roles: ['admin'] });
+    const SecondFactor = () => Authorize(policy().claim('mfa'));
+    @Controller()
+    class Methods {
+      @Get('a') @AdminOnly() @SecondFactor() lost() {}
+      @Get('b') @SecondFactor() @AdminOnly() kept() {}
+    }
+    @Controller()
+    @AdminOnly()
+    @SecondFactor()
+    class Whole {
+      @Get('c') lost() {}
+    }
+    const error = await bootError({ imports: [withBearer()], controllers: [Methods, Whole] });
+    expect(error.problems).toMatchObject([
+      { code: 'GATEHOUSE_LOST_MARK', endpoint: 'Methods.lost' },
+      { code: 'GATEHOUSE_LOST_MARK', endpoint: 'Whole.lost' },
+    ]);
+  });
+
   it('for marks on a service', async () => {
     @Injectable()
     class Billing {

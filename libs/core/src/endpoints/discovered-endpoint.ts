@@ -32,7 +32,7 @@ export class DiscoveredEndpoint implements Endpoint {
   readonly functions: object[] = [];
   /** Base class, class, overridden method, method. */
   readonly levels: readonly Level[];
-  /** Marks that another decorator has dropped, by replacing the method. */
+  /** Marks that another decorator has dropped, by replacing the method or the metadata. */
   readonly lost: MarkDefinition[] = [];
   name: string;
   private known?: Map<MetadataKey, unknown>;
@@ -48,6 +48,7 @@ export class DiscoveredEndpoint implements Endpoint {
     const methods: Level[] = [];
     for (let type = controller; type?.prototype; type = Object.getPrototypeOf(type) as Type) {
       classes.unshift(ownLevel(type, false));
+      this.lost.push(...lostMarks(type, undefined, type));
       const method: unknown = Object.getOwnPropertyDescriptor(type.prototype, handler)?.value;
       if (typeof method !== 'function') continue;
       methods.unshift(ownLevel(method, true));

@@ -12,7 +12,7 @@ export function checkMarks(
   for (const mark of endpoint.lost) {
     boot.problem(
       'GATEHOUSE_LOST_MARK',
-      `had ${mark.name}, but a decorator above it has replaced the method.`,
+      `had ${mark.name}, but a decorator above it has replaced it, or the method.`,
       'Put the mark above that decorator.',
     );
   }

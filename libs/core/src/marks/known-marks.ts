@@ -20,20 +20,34 @@ export interface MarkDefinition {
 /** Filled as the decorators are loaded, so that a mark is known even when its module is missing. */
 export const knownMarks = new Map<unknown, MarkDefinition>();
 
-const applied = new WeakMap<object, Map<unknown, MarkDefinition[]>>();
+type Applied = [mark: MarkDefinition, value: unknown];
 
-/** Notes a mark by its method's name, which a later decorator cannot replace as it can the function. */
-export function noteMark(prototype: object, name: unknown, mark: MarkDefinition): void {
-  const methods = applied.get(prototype) ?? new Map<unknown, MarkDefinition[]>();
-  applied.set(prototype, methods.set(name, [...(methods.get(name) ?? []), mark]));
+const applied = new WeakMap<object, Map<unknown, Applied[]>>();
+
+/**
+ * Notes a mark of a class or, with `name`, of a prototype's method. A later decorator can replace the
+ * method or the metadata, but not this.
+ */
+export function noteMark(
+  owner: object,
+  name: unknown,
+  mark: MarkDefinition,
+  values: readonly unknown[],
+): void {
+  const byName = applied.get(owner) ?? new Map<unknown, Applied[]>();
+  const added = values.map((value): Applied => [mark, value]);
+  applied.set(owner, byName.set(name, [...(byName.get(name) ?? []), ...added]));
 }
 
-/** The marks that were put on a method, and are missing from the function that it now has. */
-export function lostMarks(prototype: object, name: string, method: object): MarkDefinition[] {
-  const marks = applied.get(prototype)?.get(name) ?? [];
-  const countOf = (mark: MarkDefinition) =>
-    listOf<unknown>(Reflect.getOwnMetadata(mark.key, method)).length;
-  return marks.filter((mark) => countOf(mark) < marks.filter((it) => it === mark).length);
+/** The marks that were noted, and are missing from `holder`: the class, or the method as it now is. */
+export function lostMarks(
+  owner: object,
+  name: string | undefined,
+  holder: object,
+): MarkDefinition[] {
+  const isLost = ([{ key }, value]: Applied) =>
+    !listOf<unknown>(Reflect.getOwnMetadata(key, holder)).includes(value);
+  return (applied.get(owner)?.get(name) ?? []).filter(isLost).map(([mark]) => mark);
 }
 
 /** The marks among metadata `keys` that something has to enforce. */

@@ -19,7 +19,7 @@ export function defineMark<T>(definition: MarkDefinition): (...values: T[]) => M
       const below = (Reflect.getOwnMetadata(definition.key, holder) as T | T[] | undefined) ?? [];
       Reflect.defineMetadata(definition.key, [...values, ...[below].flat()], holder);
 
-      if (descriptor && !definition.opens && values.length > 0) noteMark(target, name, definition);
+      if (!definition.opens) noteMark(target, name, definition, values);
 
       const type = (descriptor ? target.constructor : target) as () => void;
       const watched = metadataOf<unknown[]>(NEST.filters, type)?.includes(MarkSentinel);

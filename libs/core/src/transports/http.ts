@@ -42,7 +42,15 @@ export function httpRoutesOf(
     const routes: Route[] = [];
     for (const ctrlPath of ctrlPaths) {
       for (const methodPath of pathsOf(handler)) {
-        const parts: RoutePathParts = { globalPrefix, modulePath, versioningOptions, controllerVersion, methodVersion, ctrlPath, methodPath };
+        const parts: RoutePathParts = {
+          globalPrefix,
+          modulePath,
+          versioningOptions,
+          controllerVersion,
+          methodVersion,
+          ctrlPath,
+          methodPath,
+        };
         for (const path of routePaths(config, parts, method))
           routes.push({ method: RequestMethod[method], path, ...filters });
       }
