@@ -30,6 +30,7 @@ import {
   EndpointMiddlewareModule,
   endpointReport,
   jwtBearer,
+  onRoute,
   Pipeline,
   policy,
   protectPaths,
@@ -42,7 +43,7 @@ import { withGatehouse } from 'nest-gatehouse/swagger';
 import { accessMatrix, callAs } from 'nest-gatehouse/testing';
 import { io } from 'socket.io-client';
 import { describe, expect, it, onTestFinished } from 'vitest';
-import { adapters, bootError, create, start } from '../support/app.js';
+import { adapters, create, start } from '../support/app.js';
 import { JWT, member, withBearer } from '../support/tokens.js';
 
 const on = (what) => `depends on the request: ${what}`;
@@ -297,20 +298,34 @@ describe('the report', () => {
     ]);
   });
 
-  it.each([
-    ['setGlobalPrefix', 'api'],
-    ['enableVersioning', undefined],
-    ['useGlobalGuards', new Throttler()],
-    ['useGlobalInterceptors', { intercept: (_context, next) => next.handle() }],
-  ])('stops the boot if %s() comes after it has made the plans', async (call, argument) => {
+  it('leaves no stale plan behind if the app is configured after it', async () => {
+    @Controller('admin')
+    class Admin {
+      @Get() show() {}
+    }
+    const middleware = { handle: (exchange) => exchange.respond(403) };
+    const imports = [
+      EndpointMiddlewareModule.forRoot({ use: [{ middleware, when: onRoute('/api/admin') }] }),
+      withBearer({ fallback: 'anonymous' }),
+    ];
     const configure = async (app) => {
       await endpointReport(app);
-      app[call](argument);
+      app.setGlobalPrefix('api');
+      await endpointReport(app);
+      app.useGlobalGuards(new Throttler());
+      await endpointReport(app);
+      protectPaths(app, '/docs');
     };
-    const error = await bootError({ imports: [withBearer()] }, { configure });
-    expect([error.codes, error.message]).toEqual([
-      ['LATE_SETTING'],
-      expect.stringContaining(`${call}()`),
+    const { app, status } = await start(
+      'express',
+      { imports, controllers: [Admin] },
+      { configure },
+    );
+
+    expect([await status('/api/admin'), await status('/docs'), await reportOf(app)]).toMatchObject([
+      403,
+      401,
+      { 'Admin.show': { routes: [{ path: '/api/admin' }], appGuards: ['Throttler'] } },
     ]);
   });
 });

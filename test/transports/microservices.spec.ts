@@ -2,7 +2,7 @@ import { fileURLToPath } from 'node:url';
 import { credentials, loadPackageDefinition, Metadata, status as Code } from '@grpc/grpc-js';
 import { loadSync } from '@grpc/proto-loader';
 import { Controller, Get, Inject, Injectable, Module, Scope, UseGuards } from '@nestjs/common';
-import { ExternalContextCreator, NestFactory } from '@nestjs/core';
+import { APP_GUARD, ExternalContextCreator, NestFactory } from '@nestjs/core';
 import {
   ClientProxyFactory,
   EventPattern,
@@ -220,6 +220,21 @@ describe.each(HOSTINGS)('TCP in %s', (...hosting) => {
       expect(await send({ cmd: 'who' })).toBe('admin');
     },
   );
+
+  it('with global: false and the guard as APP_GUARD, guards a message that comes before listen()', async () => {
+    @Controller()
+    class Service {
+      @MessagePattern('launch') @Authorize() launch() {
+        return 'in';
+      }
+    }
+    const { send } = await startTcp({
+      imports: [withBearer({ global: false })],
+      controllers: [Service],
+      providers: [{ provide: APP_GUARD, useClass: GatehouseGuard }],
+    });
+    expect([await send('launch'), await send('launch', { headers: member })]).toEqual([401, 'in']);
+  });
 
   it('with global: false, guards the handlers that ask for it', async () => {
     @Controller()

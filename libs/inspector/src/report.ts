@@ -86,7 +86,7 @@ function reportOf(view: EndpointView): EndpointReport {
 
 /**
  * What guards each endpoint. The app need not be initialized, so no port is opened and no
- * initializer runs. Call it once the rest of the app is set up, since it makes the plans.
+ * initializer runs. Call it once the prefix, the versioning and `protectPaths` are set.
  *
  * @example
  * const app = await NestFactory.create(AppModule);

@@ -4,7 +4,7 @@ import { Resources } from '../../readiness/src/index.js';
 
 /**
  * Keeps a resource from counting as ready, whatever its initializer does, until the function that
- * it gives is called. Before `app.init()`, call it once the rest of the app is set up.
+ * it gives is called. It works before `app.init()` too.
  *
  * @example
  * const release = await holdResource(app, 'catalog');

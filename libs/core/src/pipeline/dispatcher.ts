@@ -59,9 +59,11 @@ export class Dispatcher {
     return type === 'http' ? this.admitRequest(call, plan) : this.admitMessage(call, plan);
   }
 
-  /** With `global: false`: whether the app has put the guard on this call's endpoint. */
-  isChosenFor(call: ExecutionContext): boolean {
-    return this.plans.find(call.getClass(), call.getHandler(), call.getType())?.guarded ?? false;
+  /** With `global: false`: runs the plan only if the app has put the guard on this call's endpoint. */
+  canActivateIfChosen(call: ExecutionContext): Awaitable<boolean> {
+    if (!this.plans.all) return this.plans.compile().then(() => this.canActivateIfChosen(call));
+    const plan = this.plans.find(call.getClass(), call.getHandler(), call.getType());
+    return plan?.guarded ? this.canActivate(call) : true;
   }
 
   /** Resolves `false` if a step has answered. */

@@ -35,9 +35,7 @@ export class GeneralGuard implements CanActivate {
 
   canActivate(context: ExecutionContext): boolean | Promise<boolean> {
     if (!this.dispatcher) return true;
-    const applies =
-      this.registry.isGlobal ||
-      (context.getType() !== 'http' && this.dispatcher.isChosenFor(context));
-    return applies ? this.dispatcher.canActivate(context) : true;
+    if (this.registry.isGlobal) return this.dispatcher.canActivate(context);
+    return context.getType() === 'http' || this.dispatcher.canActivateIfChosen(context);
   }
 }

@@ -1,6 +1,5 @@
 import { Injectable, type Type } from '@nestjs/common';
 import { ApplicationConfig, ModulesContainer } from '@nestjs/core';
-import { GatehouseBootError } from '../boot/boot-error.js';
 import { BootContext } from '../boot/boot.js';
 import { ClassResolver } from '../boot/class-resolver.js';
 import type { DiscoveredEndpoint } from '../endpoints/discovered-endpoint.js';
@@ -19,17 +18,16 @@ import { appGuardsOf, isGuarded, skippedEnhancers } from './reach.js';
 import { Registry } from './registry.js';
 import type { Step, StepProvider } from './step.js';
 
-/** What the plans take from the app's configuration, by the call that sets it. */
-function settingsOf(config: ApplicationConfig): Record<string, string> {
-  return {
-    'setGlobalPrefix()': JSON.stringify([
-      config.getGlobalPrefix(),
-      config.getGlobalPrefixOptions(),
-    ]),
-    'enableVersioning()': JSON.stringify([config.getVersioning()]),
-    'useGlobalGuards()': String(config.getGlobalGuards().length),
-    'useGlobalInterceptors()': String(config.getGlobalInterceptors().length),
-  };
+/** What the plans take from the app's configuration. */
+function settingsOf(config: ApplicationConfig, { fences }: Registry): string {
+  return JSON.stringify([
+    config.getGlobalPrefix(),
+    config.getGlobalPrefixOptions(),
+    config.getVersioning(),
+    config.getGlobalGuards().length,
+    config.getGlobalInterceptors().length,
+    fences.length,
+  ]);
 }
 
 /** Reads every endpoint's marks once, checks them, and keeps the plans. */
@@ -44,7 +42,7 @@ export class Plans {
   readonly appSteps = new WeakSet<Step>();
   private readonly byHandler = new Map<Type, Map<object, Plan[]>>();
   private compiling: Promise<readonly Plan[]> | undefined;
-  private settings: Record<string, string> = {};
+  private settings: string | undefined;
 
   constructor(
     private readonly registry: Registry,
@@ -55,23 +53,24 @@ export class Plans {
     this.classes = new ClassResolver(modules);
   }
 
-  /** Opens no port and starts nothing. Rejects with every problem of the set-up. */
+  /**
+   * Opens no port and starts nothing. Rejects with every problem of the set-up. A report or an early
+   * message may ask before the app is fully configured, and the plans are then made again.
+   */
   compile(): Promise<readonly Plan[]> {
-    return (this.compiling ??= this.build());
+    const settings = this.registry.isFinal ? this.settings : settingsOf(this.config, this.registry);
+    if (this.compiling && settings === this.settings) return this.compiling;
+    this.settings = settings;
+    return (this.compiling = this.compiling
+      ? this.compiling.then(() => this.build(new BootContext(this.classes)))
+      : this.setUp().then((boot) => this.build(boot)));
   }
 
-  /** A report or a test helper may have made the plans before the app was fully set up. */
-  checkCurrent(): void {
-    const now = settingsOf(this.config);
-    const late = Object.keys(now).filter((call) => now[call] !== this.settings[call]);
-    if (late.length === 0) return;
-    throw new GatehouseBootError(
-      late.map((call) => ({
-        code: 'GATEHOUSE_LATE_SETTING',
-        message: `${call} was called after the plans were made, and they depend on it.`,
-        fix: 'Call it before withGatehouse(), endpointReport(), accessMatrix(), holdResource() and startAllMicroservices().',
-      })),
-    );
+  /** Gives the plans that the app will run with. */
+  finalize(): Promise<readonly Plan[]> {
+    const plans = this.compile();
+    this.registry.isFinal = true;
+    return plans;
   }
 
   find(controller: Type, handler: object, transport: string): Plan | undefined {
@@ -96,23 +95,24 @@ export class Plans {
     );
   }
 
-  private async build(): Promise<readonly Plan[]> {
-    const { registry, modules } = this;
-    const { providers } = registry;
+  private async setUp(): Promise<BootContext> {
     const boot = new BootContext(this.classes);
-    registry.sealed = true;
-    const features = new Set(registry.features.map((feature) => feature.name));
-    this.checkSetUp(features, boot);
-
-    for (const provider of providers) {
+    this.registry.sealed = true;
+    this.checkSetUp(boot);
+    for (const provider of this.registry.providers) {
       try {
         await provider.setUp?.(boot);
       } catch (error) {
         boot.invalid(`${provider.name}: ${messageOf(error)}`, 'Correct its options.');
       }
     }
+    return boot;
+  }
 
-    this.settings = settingsOf(this.config);
+  private async build(boot: BootContext): Promise<readonly Plan[]> {
+    const { registry, modules } = this;
+    const { providers } = registry;
+    const features = new Set(registry.features.map((feature) => feature.name));
     const hosts = hostsOf(modules);
     const discovered = discoverEndpoints(hosts, modules, this.config);
     checkStrayMarks(hosts, discovered, features, boot);
@@ -128,11 +128,12 @@ export class Plans {
     if (used.has('rpc')) this.transports.rpc = await rpcTransport();
     if (used.has('graphql')) this.transports.graphql = graphqlTransport(this.viewHandshake);
 
+    this.byHandler.clear();
     for (const plan of plans) this.index(plan);
     return (this.all = plans);
   }
 
-  private checkSetUp(features: ReadonlySet<string>, boot: BootContext): void {
+  private checkSetUp(boot: BootContext): void {
     const { adapter, platform } = this.http;
     if (adapter && !platform) {
       boot.problem(
@@ -147,8 +148,9 @@ export class Plans {
         'There is one guard: say it once.',
       );
     }
-    for (const name of features) {
-      if (this.registry.features.filter((feature) => feature.name === name).length === 1) continue;
+    const names = this.registry.features.map((feature) => feature.name);
+    for (const name of names) {
+      if (names.indexOf(name) === names.lastIndexOf(name)) continue;
       boot.problem(
         'GATEHOUSE_DUPLICATE_MODULE',
         `${name} is configured twice.`,

@@ -37,7 +37,10 @@ export class Registry {
   readonly globalChoices = new Set<boolean>();
   readonly mounts = new Map<DiscoveredEndpoint, MountOptions>();
   readonly fences: DiscoveredEndpoint[] = [];
+  /** The providers have been set up, so no more can join. */
   sealed = false;
+  /** The app is being initialized, so the plans stay as they are. */
+  isFinal = false;
 
   get isGlobal(): boolean {
     return !this.globalChoices.has(false);
@@ -71,15 +74,18 @@ export class Registry {
   fence(paths: readonly string[], marks: Record<string, unknown>): void {
     for (const path of paths) {
       const name = `protectPaths(${path})`;
-      this.assertOpen(name);
+      if (this.isFinal) throw tooLate(name);
       this.fences.push(mountedEndpoint(name, [{ method: 'ALL', path }], marks));
     }
   }
 
   private assertOpen(name: string): void {
-    if (!this.sealed) return;
-    throw new Error(
-      `${name} comes too late: the plans are made. Add it in a constructor, or before app.init().`,
-    );
+    if (this.sealed) throw tooLate(name);
   }
+}
+
+function tooLate(name: string): Error {
+  return new Error(
+    `${name} comes too late: the plans are made. Add it in a constructor, or before app.init().`,
+  );
 }

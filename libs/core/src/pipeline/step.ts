@@ -55,7 +55,10 @@ export interface StepProvider {
   readonly name: string;
   /** Runs once, before any endpoint is planned. */
   setUp?(boot: Boot): Awaitable<void>;
-  /** Runs once for each endpoint, at boot. `earlier` has the steps of the providers before this one. */
+  /**
+   * Runs for each endpoint at boot, and again if the app is configured further after a report has
+   * made the plans. `earlier` has the steps of the providers before this one.
+   */
   plan(
     endpoint: Endpoint,
     boot: Boot,

@@ -41,8 +41,7 @@ export class Wiring {
 
   /** Before Nest registers routes and resolvers, and after the prefix and versioning are set. */
   beforeRoutes(): Promise<readonly Plan[]> {
-    return (this.wired ??= this.plans.compile().then((plans) => {
-      this.plans.checkCurrent();
+    return (this.wired ??= this.plans.finalize().then((plans) => {
       const intercepted = plans.filter(
         ({ endpoint, around }) => around.length > 0 || endpoint.transport === 'graphql',
       );
