@@ -14,6 +14,7 @@ import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 
 const manifest = JSON.parse(readFileSync('package.json', 'utf8'));
+const [oldestNest] = /[\d.]+/.exec(manifest.peerDependencies['@nestjs/core']);
 const work = mkdtempSync(join(tmpdir(), 'gatehouse-package-'));
 
 function run(cwd, command, ...args) {
@@ -32,8 +33,8 @@ function run(cwd, command, ...args) {
   }
 }
 
-const nest = (major, ...more) =>
-  ['common', 'core', 'platform-express', ...more].map((name) => `@nestjs/${name}@${major}`);
+const nest = (version, ...more) =>
+  ['common', 'core', 'platform-express', ...more].map((name) => `@nestjs/${name}@${version}`);
 
 function install(name, type, packages) {
   const folder = join(work, name);
@@ -122,7 +123,12 @@ try {
   ];
   const full = install('nest-11-full', 'commonjs', [
     tarball,
-    ...nest(11, ...extras),
+    ...nest(oldestNest, ...extras),
+    '@nestjs/graphql@13',
+    '@nestjs/apollo@13',
+    '@apollo/server@5',
+    '@as-integrations/fastify@3',
+    'graphql@16',
     'typescript@5.9',
     'socket.io-client',
     'jest@30',

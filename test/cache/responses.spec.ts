@@ -243,8 +243,10 @@ describe.each(adapters)('cached responses on %s', (adapter) => {
   });
 
   it.each([
-    ['renames its parts', ({ items, total }) => ({ data: items, total })],
+    ['renames its parts', ({ items, total }) => ({ data: items, total: Number(total) })],
     ['sends one part', ({ items }) => items],
+    ['maps its members', (page) => ({ items: page.items.map((it) => it.owner.name) })],
+    ['changes it in place', (page) => [page.items.pop().id, delete page.total]],
     ['sends text', ({ items }) => items.map((it) => it.id).join()],
   ])('keeps an interceptor working that takes the value apart and %s', async (_, reshape) => {
     const paging = {
@@ -261,18 +263,50 @@ describe.each(adapters)('cached responses on %s', (adapter) => {
     @UseInterceptors(paging)
     class Things {
       @Get() @OutputCache() list() {
-        return { items: [{ id: 1 }, { id: 2 }], total: 40, cursor: 'abc' };
+        const items = [1, 2].map((id) => ({ id, owner: { name: 'ada' } }));
+        return { items, total: 40n, cursor: 'abc' };
       }
     }
     const { get } = await startWith(Things);
 
-    const [miss, hit] = [await get('/'), await get('/')];
-    expect(hit).toMatchObject({
-      status: 200,
-      text: miss.text,
-      headers: { age: '0', 'x-page': '2 of 40, then abc' },
-    });
+    const { text } = await get('/');
+    const hit = { status: 200, text, headers: { age: '0', 'x-page': '2 of 40, then abc' } };
+    expect([await get('/'), await get('/')]).toMatchObject([hit, hit]);
   });
+
+  it.each(['global', 'class'])(
+    'runs the handler when a %s interceptor fails on a hit, and pauses the cache',
+    async (level) => {
+      const dated = {
+        intercept: (_context, next) =>
+          next.handle().pipe(map(({ at }) => ({ at: at.toISOString() }))),
+      };
+      let runs = 0;
+      @Controller()
+      @UseInterceptors(...(level === 'class' ? [dated] : []))
+      class Things {
+        @Get() @OutputCache({ ttl: '1h' }) show() {
+          return { at: new Date(runs++) };
+        }
+      }
+      const { get, logs } = await start(adapter, {
+        imports: [OutputCacheModule.forRoot()],
+        controllers: [Things],
+        providers: level === 'global' ? [{ provide: APP_INTERCEPTOR, useValue: dated }] : [],
+      });
+      const warnings = () => logs.from('Gatehouse').length;
+
+      const all = [await get('/'), await get('/'), await get('/')];
+      expect(all.map(({ body }) => Date.parse(body.at))).toEqual([0, 1, 2]);
+      expect([all[1].headers['cache-status'], warnings(), logs.errors()]).toEqual([
+        'gatehouse; fwd=bypass; detail=interceptor',
+        1,
+        [],
+      ]);
+      advance(600_000);
+      expect([(await get('/')).status, warnings()]).toEqual([200, 2]);
+    },
+  );
 
   it('keeps what a serializer has left out from the store', async () => {
     class User {
@@ -280,7 +314,7 @@ describe.each(adapters)('cached responses on %s', (adapter) => {
       hash = 'HIDE';
       pin = 987_654_321;
       salt = Buffer.of(213, 214, 215);
-      team = { key: 'HIDE' };
+      team = { key: 'HIDE', otp: 987_654_321, 'HIDE-3f9a': true };
     }
     const seen = [];
     @Controller()
@@ -303,7 +337,7 @@ describe.each(adapters)('cached responses on %s', (adapter) => {
     expect([(await get('/')).body, (await get('/')).body, seen[1]]).toEqual([
       { name: 'ada' },
       { name: 'ada' },
-      { name: 'ada', hash: '', pin: 0, salt: null, team: { key: '' } },
+      { name: 'ada', hash: '', pin: 0, salt: null, team: { key: '', otp: 0 } },
     ]);
     const stored = writes.mock.calls.map(([, value]) => value.toString()).join();
     expect([stored.includes('ada'), /HIDE|987654321|213,214/.test(stored)]).toEqual([true, false]);

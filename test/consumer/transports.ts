@@ -1,6 +1,10 @@
 import assert from 'node:assert/strict';
-import { Controller, Module } from '@nestjs/common';
+import { once } from 'node:events';
+import { createServer, type AddressInfo } from 'node:net';
+import { ApolloDriver } from '@nestjs/apollo';
+import { Controller, Global, Module } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
+import { GraphQLModule, Query, Resolver } from '@nestjs/graphql';
 import { ClientProxyFactory, MessagePattern, Transport } from '@nestjs/microservices';
 import { FastifyAdapter } from '@nestjs/platform-fastify';
 import { SubscribeMessage, WebSocketGateway } from '@nestjs/websockets';
@@ -28,7 +32,22 @@ class Commands {
   }
 }
 
-@Module({ imports: [ThingsModule], providers: [Feed], controllers: [Commands] })
+@Resolver()
+class Callers {
+  @Query(() => String)
+  who(@Caller() caller: Principal): string {
+    return caller.id;
+  }
+}
+
+// This driver would write the first request onto the context, and keep it there.
+const graphql = GraphQLModule.forRoot({
+  driver: ApolloDriver,
+  autoSchemaFile: true,
+  context: { region: 'eu' },
+});
+
+@Module({ imports: [ThingsModule, graphql], providers: [Feed, Callers], controllers: [Commands] })
 class Hybrid {}
 
 function launch(url: string, auth: object): Promise<unknown> {
@@ -38,6 +57,47 @@ function launch(url: string, auth: object): Promise<unknown> {
     socket.on('exception', (error: Error) => resolve(error.message));
     socket.on('launched', resolve);
   }).finally(() => socket.close());
+}
+
+async function ask(url: string, headers: Record<string, string>): Promise<string | undefined> {
+  const response = await fetch(`${url}/graphql`, {
+    method: 'POST',
+    headers: { ...headers, 'content-type': 'application/json' },
+    body: JSON.stringify({ query: '{ who }' }),
+  });
+  return ((await response.json()) as { data: { who: string } | null }).data?.who;
+}
+
+/** This Nest lets clients into a gateway's own port while the app is still starting. */
+async function checkEarlyGuest(): Promise<void> {
+  const probe = createServer().listen(0, '127.0.0.1');
+  await once(probe, 'listening');
+  const { port } = probe.address() as AddressInfo;
+  await once(probe.close(), 'close');
+
+  @WebSocketGateway(port)
+  class OwnPort {}
+
+  let answer: Promise<unknown> | undefined;
+  @Global()
+  @Module({})
+  class SlowStart {
+    async onModuleInit(): Promise<void> {
+      const socket = io(`http://127.0.0.1:${port}`, { transports: ['websocket'], forceNew: true });
+      answer = new Promise((resolve) => {
+        socket.on('connect', () => resolve('connected'));
+        socket.on('connect_error', (error) => resolve(error.message));
+      }).finally(() => socket.close());
+      await Promise.race([answer, new Promise((resolve) => setTimeout(resolve, 500))]);
+    }
+  }
+
+  @Module({ imports: [SlowStart, ThingsModule], providers: [OwnPort] })
+  class Early {}
+  const app = await NestFactory.create(Early, new FastifyAdapter(), { logger: ['error'] });
+  await app.init();
+  assert.equal(await answer, 'Unauthorized');
+  await app.close();
 }
 
 async function main(): Promise<void> {
@@ -57,6 +117,15 @@ async function main(): Promise<void> {
   ];
   assert.deepEqual(answers, ['Unauthorized', 'Forbidden', 'admin']);
 
+  assert.deepEqual(
+    [
+      await ask(url, { 'x-api-key': 'a' }),
+      await ask(url, { 'x-api-key': 'm' }),
+      await ask(url, {}),
+    ],
+    ['admin', 'member', undefined],
+  );
+
   const { port } = service.unwrap<{ address(): { port: number } }>().address();
   const client = ClientProxyFactory.create({
     transport: Transport.TCP,
@@ -70,7 +139,8 @@ async function main(): Promise<void> {
 
   await client.close();
   await app.close();
-  console.log('Fastify, a gateway and a hybrid microservice are guarded.');
+  await checkEarlyGuest();
+  console.log('Fastify, gateways, GraphQL and a hybrid microservice are guarded.');
 }
 
 void main();

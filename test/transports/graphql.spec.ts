@@ -132,6 +132,30 @@ describe.each(adapters)('GraphQL on %s', (adapter) => {
     return { ...app, run, socket, ask: async (...args) => outcome(await run(...args)) };
   }
 
+  it("checks each operation on a socket afresh, though its context is the socket's own", async () => {
+    let isValid = true;
+    const { url } = await startWith({
+      access: AccessModule.forRoot({
+        schemes: { bearer: jwtBearer({ ...JWT, validate: () => isValid }) },
+      }),
+      options: { subscriptions: { 'graphql-ws': { context: (socket) => socket } } },
+    });
+    const client = createClient({
+      url: `${url.replace('http', 'ws')}/graphql`,
+      webSocketImpl: WebSocket,
+      connectionParams: member,
+      lazy: false,
+      retryAttempts: 0,
+      onNonLazyError() {},
+    });
+    onTestFinished(() => client.terminate());
+    const ask = async () => outcome((await client.iterate({ query: '{ who }' }).next()).value);
+
+    expect(await ask()).toBe('member member');
+    isValid = false;
+    expect(await ask()).toBe('UNAUTHENTICATED');
+  });
+
   it('guards queries and mutations, with standard error codes', async () => {
     const { ask, logs } = await startWith();
 
@@ -282,6 +306,24 @@ describe('a resolver stops the boot', () => {
       providers: [resolver],
     });
     expect(error.codes).toEqual([code]);
+  });
+
+  it('with an unmarked field of a root type that has another name', async () => {
+    @Resolver('Start')
+    class Start {
+      @ResolveField('secret') secret() {}
+      @ResolveField('open') @AllowAnonymous() open() {}
+      @ResolveField('marked') @Authorize() marked() {}
+    }
+    const module = graphql({
+      autoSchemaFile: undefined,
+      typeDefs: 'schema { query: Start } type Start { secret: ID, open: ID, marked: ID }',
+      fieldResolverEnhancers: ['guards'],
+    });
+    const error = await bootError({ imports: [module, withBearer()], providers: [Start] });
+    expect(error.problems).toMatchObject([
+      { code: 'GATEHOUSE_UNGUARDED', endpoint: 'Start.secret' },
+    ]);
   });
 
   it('with middleware on a field, where Nest runs guards alone', async () => {

@@ -47,6 +47,7 @@ export function outputCacheStep(
     stage: 'cache',
     name: `output cache ${route.description}`,
     implicit,
+    hasStandIn: route.surroundings.hasInterceptors,
     run(exchange: HttpExchange, next) {
       if (!isRead(exchange)) return next();
       const owner = route.ownerOf(exchange);
@@ -56,6 +57,8 @@ export function outputCacheStep(
 
       if (owner === undefined) return bypass(exchange, next, 'credential');
       if (hasBody(exchange)) return bypass(exchange, next, 'body');
+      if (route.isPaused || exchange.standIn?.hasFailed)
+        return bypass(exchange, next, 'interceptor');
       const run = (value?: string) =>
         new CachedRequest(
           engine,

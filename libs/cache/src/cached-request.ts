@@ -74,7 +74,10 @@ export class CachedRequest {
     const headers = this.take(grace, how);
     if (!headers) return false;
     serveEntry(this.exchange, this.lookup.value!, headers);
-    if (this.route.surroundings.hasInterceptors) this.exchange.result = valueOf(this.lookup.value!);
+    if (this.route.surroundings.hasInterceptors) {
+      this.exchange.result = valueOf(this.lookup.value!);
+      this.exchange.standIn = { hasFailed: false, blame: (error) => this.route.pause(error) };
+    }
     this.endSpan();
     return true;
   }

@@ -1,8 +1,10 @@
 import type { IncomingHttpHeaders } from 'node:http';
+import { Logger } from '@nestjs/common';
 import {
   digest,
   fingerprintOf,
   isHttpToken,
+  traceOf,
   type BootContext,
   type BoundHook,
   type DiscoveredEndpoint,
@@ -28,6 +30,7 @@ export const POLICY_KEYS = [
 ];
 
 const MAX_VARY = 16;
+const PAUSE_MINUTES = 10;
 
 /** With its length in front, so that no text can run over into the next part of a key. */
 const field = (text: string | undefined) => (text === undefined ? '-' : `${text.length}:${text}`);
@@ -58,6 +61,7 @@ export class CachedRoute {
   readonly description: string;
   /** The request headers in the key: the policy's, and those that responses have named in `Vary`. */
   private vary: readonly string[];
+  private pausedUntil = 0;
   private readonly id: string;
   private readonly query: readonly string[] | undefined;
 
@@ -65,7 +69,7 @@ export class CachedRoute {
   constructor(
     layers: readonly CachePolicy[],
     readonly surroundings: Surroundings,
-    endpoint: DiscoveredEndpoint,
+    private readonly endpoint: DiscoveredEndpoint,
     entries: TaggedStore<Entry>,
     boot: BootContext,
   ) {
@@ -129,6 +133,20 @@ export class CachedRoute {
 
   get lifetime(): number {
     return this.ttl + Math.max(this.whileRevalidating, this.ifError);
+  }
+
+  get isPaused(): boolean {
+    return this.pausedUntil !== 0 && Date.now() < this.pausedUntil;
+  }
+
+  /** An interceptor of the app has failed on a hit, and not on the handler's own value. */
+  pause(error: unknown): void {
+    if (this.isPaused) return;
+    this.pausedUntil = Date.now() + PAUSE_MINUTES * 60_000;
+    new Logger('Gatehouse').warn(
+      `${this.endpoint.name} is not cached for ${PAUSE_MINUTES} minutes: an interceptor failed on a hit, ` +
+        `where it gets plain data. Put it on the method. ${traceOf(error)}`,
+    );
   }
 
   /** Whose entry it is, or `undefined` if that cannot be known. */

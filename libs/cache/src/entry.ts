@@ -20,8 +20,10 @@ export interface Entry {
   readonly initialAge?: number;
   /** The property of a JSON body that holds the handler's value, if that was wrapped. */
   readonly envelopeKey?: string;
-  /** As JSON, the parts of the handler's value that the body lacks, with their contents blanked. */
-  readonly unsent?: string;
+  /** If the body does not hold the handler's value: its JSON, with what was not sent blanked. */
+  readonly outline?: string;
+  /** The app's interceptors changed that value in place, so hits cannot share one. */
+  readonly changesValue?: boolean;
   /** It came from a HEAD request, so it has no body and can answer no GET. */
   readonly headOnly?: boolean;
   readonly body: Buffer;

@@ -10,7 +10,7 @@ import { hasDirective } from './cache-control.js';
 import type { CachedRoute } from './cached-route.js';
 import { BODY_HEADERS, conditionsOf, isNotModified, type Conditions } from './conditional.js';
 import type { Entry, StoredHeader } from './entry.js';
-import { cluesTo } from './hit-value.js';
+import { cluesTo, snapshotOf } from './hit-value.js';
 
 /** Nest and the adapters set these as they send, which is after the handler has returned. */
 const CONTENT = new Set([...BODY_HEADERS, 'last-modified', 'location', 'vary']);
@@ -40,6 +40,7 @@ export class Recorder {
   private afterHandler: OutgoingHttpHeaders | undefined;
   private head: Omit<Entry, 'body'> | undefined;
   private sent: OutgoingHttpHeaders = {};
+  private snapshot: string | undefined;
   private verdict: NoEntry | undefined;
 
   constructor(
@@ -64,8 +65,9 @@ export class Recorder {
   /** Headers that appear from now on come from the middleware and interceptors around the handler. */
   handlerReturned(): void {
     const { exchange } = this;
-    if (!exchange.plan!.answersDirectly)
-      this.afterHandler = exchange.platform.getHeaders(exchange.response);
+    if (exchange.plan!.answersDirectly) return;
+    this.afterHandler = exchange.platform.getHeaders(exchange.response);
+    if (this.route.surroundings.hasInterceptors) this.snapshot = snapshotOf(exchange.result);
   }
 
   private onHead(whole: Buffer | undefined): boolean | Buffer {
@@ -142,7 +144,7 @@ export class Recorder {
   }
 
   private entryOf(body: Buffer | undefined): Entry | NoEntry {
-    const { head, exchange } = this;
+    const { head, exchange, snapshot } = this;
     const length = this.sent['content-length'];
     // Session middleware adds its cookie only as the head is written.
     if (!head || this.verdict || this.setsCookie()) return this.verdict ?? 'unstorable';
@@ -156,8 +158,12 @@ export class Recorder {
     }
     if (length !== undefined && Number(length) !== body.length) return 'failed';
     const entry = { ...head, etag: head.etag ?? etagOf(body), body };
-    if (!this.route.surroundings.hasInterceptors) return entry;
-    return { ...entry, ...cluesTo(exchange.result, entry, this.sent, this.route.maxBodyBytes) };
+    if (snapshot === undefined) return entry;
+    return {
+      ...entry,
+      ...cluesTo(snapshot, entry, this.sent, this.route.maxBodyBytes),
+      changesValue: snapshotOf(exchange.result) !== snapshot || undefined,
+    };
   }
 }
 

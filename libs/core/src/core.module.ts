@@ -1,10 +1,17 @@
-import { Global, Module, type NestModule, type OnModuleInit } from '@nestjs/common';
+import {
+  Global,
+  Module,
+  type NestModule,
+  type OnApplicationBootstrap,
+  type OnModuleInit,
+} from '@nestjs/common';
 import { ContextStorage } from './context/context-storage.js';
 import { RequestContext } from './context/request-context.js';
 import { CORE_IS_LOADED } from './marks/mark-sentinel.js';
 import { Dispatcher } from './pipeline/dispatcher.js';
 import { PipelineEvents } from './pipeline/events.js';
 import { GatehouseGuard, GeneralGuard } from './pipeline/gatehouse.guard.js';
+import { Gateways } from './pipeline/gateways.js';
 import { Endpoints, Pipeline } from './pipeline/pipeline.js';
 import { Plans } from './pipeline/plans.js';
 import { Registry } from './pipeline/registry.js';
@@ -27,9 +34,12 @@ const shared = [
 
 /** Imported by every module of the package, so that an app has one of it. */
 @Global()
-@Module({ providers: [...shared, GeneralGuard, Wiring], exports: shared })
-export class CoreModule implements NestModule, OnModuleInit {
-  constructor(private readonly wiring: Wiring) {}
+@Module({ providers: [...shared, Gateways, GeneralGuard, Wiring], exports: shared })
+export class CoreModule implements NestModule, OnModuleInit, OnApplicationBootstrap {
+  constructor(
+    private readonly wiring: Wiring,
+    private readonly plans: Plans,
+  ) {}
 
   /** The one hook that Nest calls between the app's configuration and its router. */
   async configure(): Promise<void> {
@@ -38,5 +48,9 @@ export class CoreModule implements NestModule, OnModuleInit {
 
   onModuleInit(): Promise<void> {
     return this.wiring.beforeRequests();
+  }
+
+  onApplicationBootstrap(): void {
+    this.plans.checkRootFields();
   }
 }

@@ -24,6 +24,7 @@ it('spells the keys of optional packages as they do', () => {
     fieldResolver: graphql.RESOLVER_PROPERTY_METADATA,
     referenceResolver: graphql.RESOLVER_REFERENCE_METADATA,
     graphqlOptions: graphql.GRAPHQL_MODULE_OPTIONS,
+    graphqlSchemaHost: graphql.GraphQLSchemaHost.name,
   });
 });
 

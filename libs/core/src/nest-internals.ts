@@ -42,6 +42,7 @@ export const NEST = {
   fieldResolver: 'graphql:resolve_property',
   referenceResolver: 'graphql:resolve_reference',
   graphqlOptions: 'GqlModuleOptions',
+  graphqlSchemaHost: 'GraphQLSchemaHost',
 } as const;
 
 /** Keys of `@Res()` and `@Next()` among a handler's route arguments. */

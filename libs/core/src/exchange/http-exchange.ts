@@ -53,6 +53,8 @@ export class HttpExchange extends ExchangeBase {
   /** The status that the adapter's response had when the steps around the handler ended. */
   statusAfterSteps = 0;
   cache: CacheResult | undefined;
+  /** Set when `result` is not the handler's own. `blame` is told if the real one then did better. */
+  standIn: { hasFailed: boolean; blame(error: unknown): void } | undefined;
   /** `Set-Cookie` lines. They join the head last, since Fastify would replace them earlier. */
   cookies: string[] | undefined;
   private hasOwnType = false;

@@ -14,6 +14,7 @@ export class Plan {
   readonly around: readonly AroundStep[];
   /** Nest sends nothing through the adapter here, so an answer has to be sent directly. */
   readonly answersDirectly: boolean;
+  readonly hasStandIn: boolean;
 
   constructor(
     readonly endpoint: DiscoveredEndpoint,
@@ -26,6 +27,7 @@ export class Plan {
       ORDER.indexOf(step.stage) < GUARD_STAGES.length;
     this.guard = this.steps.filter(isGuard);
     this.around = this.steps.filter((step): step is AroundStep => !isGuard(step));
+    this.hasStandIn = this.around.some((step) => step.hasStandIn);
     this.answersDirectly =
       this.around.length > 0 && (endpoint.writesResponse || endpoint.isEventStream);
   }

@@ -1,5 +1,6 @@
 import { Injectable, type Type } from '@nestjs/common';
 import { ApplicationConfig, ModulesContainer } from '@nestjs/core';
+import { GatehouseBootError } from '../boot/boot-error.js';
 import { BootContext } from '../boot/boot.js';
 import { ClassResolver } from '../boot/class-resolver.js';
 import type { DiscoveredEndpoint } from '../endpoints/discovered-endpoint.js';
@@ -8,7 +9,8 @@ import type { HandshakeView } from '../exchange/message-exchange.js';
 import { checkMarks, checkStrayMarks } from '../marks/check-marks.js';
 import { metadataOf, NEST } from '../nest-internals.js';
 import { HttpHost } from '../platforms/http-host.js';
-import { graphqlTransport } from '../transports/graphql.js';
+import { rootTypesOf } from '../transports/graphql-module.js';
+import { graphqlTransport, parentTypeOf } from '../transports/graphql.js';
 import { rpcTransport } from '../transports/rpc.js';
 import type { MessageTransport } from '../transports/transport.js';
 import { wsTransport } from '../transports/ws.js';
@@ -93,6 +95,21 @@ export class Plans {
         this.config.getGlobalRequestInterceptors().length >
       0
     );
+  }
+
+  /** A field relies on the check of its operation, and a root type of another name has none ahead. */
+  checkRootFields(): void {
+    const roots = rootTypesOf(this.modules);
+    const problems = this.all!.flatMap(({ endpoint, steps }) => {
+      const { kind, controller, functions, name } = endpoint;
+      if (kind !== 'field' || steps.some((step) => step.stage === 'authorize')) return [];
+      const parent = parentTypeOf(controller, functions[0]!) ?? '';
+      if (!roots.includes(parent) || this.isOpen(endpoint, [])) return [];
+      const message = `is a field of the root type ${parent}, where the fallback policy does not reach.`;
+      const fix = 'Mark it, or name the root types Query, Mutation and Subscription.';
+      return [{ code: 'GATEHOUSE_UNGUARDED', endpoint: name, message, fix }];
+    });
+    if (problems.length > 0) throw new GatehouseBootError(problems);
   }
 
   private async setUp(): Promise<BootContext> {

@@ -1,7 +1,7 @@
 import type { ApplicationConfig, ModulesContainer } from '@nestjs/core';
 import type { DiscoveredEndpoint } from '../endpoints/discovered-endpoint.js';
 import { metadataOf, NEST } from '../nest-internals.js';
-import { fieldsRun } from '../transports/graphql.js';
+import { fieldsRun } from '../transports/graphql-module.js';
 import { isRecord } from '../util/text.js';
 
 /** Set on the package's guards. `general` ones stand in for the global guard. */

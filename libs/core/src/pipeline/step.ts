@@ -31,6 +31,8 @@ interface StepBase {
   readonly refusesWith?: number;
   /** @internal Reports leave it out. */
   readonly isHousekeeping?: boolean;
+  /** @internal It may hand the app's outer interceptors a stand-in for the handler's value. */
+  readonly hasStandIn?: boolean;
   /** @internal Its `next()` waits for the handler even if an interceptor of the app stops waiting. */
   readonly awaitsHandler?: boolean;
 }

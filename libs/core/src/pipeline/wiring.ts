@@ -1,23 +1,24 @@
 import { Injectable } from '@nestjs/common';
 import { ApplicationConfig, ModulesContainer } from '@nestjs/core';
-import { GatehouseBootError, type BootProblem } from '../boot/boot-error.js';
 import { injectedTokens } from '../boot/dependencies.js';
 import { ContextStorage } from '../context/context-storage.js';
 import { hostsOf, methodOf } from '../endpoints/discovery.js';
 import { addEnhancer, NEST, prependEnhancer } from '../nest-internals.js';
 import { HttpHost } from '../platforms/http-host.js';
 import { takeOverReplies } from '../platforms/take-over.js';
+import { isolateContexts } from '../transports/graphql-module.js';
 import { rpcRoutes } from '../transports/rpc.js';
-import { gateServer } from '../transports/socket-gate.js';
-import { askForServer, isGateway, messageRoute, serverOf } from '../transports/ws.js';
+import { isGateway, messageRoute } from '../transports/ws.js';
 import { noop } from '../util/awaitable.js';
 import { Dispatcher } from './dispatcher.js';
 import { GeneralGuard } from './gatehouse.guard.js';
+import { Gateways } from './gateways.js';
 import { fenceOf, serveMount } from './mounts.js';
 import { planInterceptor } from './plan.interceptor.js';
 import type { Plan } from './plan.js';
 import { Plans } from './plans.js';
 import { Registry } from './registry.js';
+import { retryInterceptor } from './retry.interceptor.js';
 
 /** Puts the guard and the interceptor where Nest will find them, each in time. */
 @Injectable()
@@ -28,6 +29,7 @@ export class Wiring {
     private readonly plans: Plans,
     private readonly registry: Registry,
     private readonly dispatcher: Dispatcher,
+    private readonly gateways: Gateways,
     private readonly http: HttpHost,
     private readonly context: ContextStorage,
     private readonly modules: ModulesContainer,
@@ -50,6 +52,8 @@ export class Wiring {
         for (const handler of endpoint.functions)
           prependEnhancer(NEST.interceptors, planInterceptor, handler);
       }
+      this.wireRetries(plans.filter((plan) => plan.hasStandIn));
+      if (this.plans.transports.graphql) isolateContexts(this.modules);
       this.wireHttp(plans, intercepted.length > 0);
       return plans;
     }));
@@ -63,7 +67,7 @@ export class Wiring {
       (it) => tokens.has(it) || this.plans.classes.injected.has(it),
     );
     if (isRead) this.context.enable();
-    this.gateConnections(plans);
+    this.gateways.open(plans);
   }
 
   /**
@@ -77,7 +81,7 @@ export class Wiring {
     for (const host of hostsOf(this.modules)) {
       const gateway = !host.isController && isGateway(host.type);
       if (!gateway && !host.isController) continue;
-      if (gateway) askForServer(host.type);
+      if (gateway) this.gateways.watch(host);
 
       const handlers = host.methods
         .map((name) => methodOf(host, name))
@@ -87,6 +91,16 @@ export class Wiring {
       prependEnhancer(NEST.guards, GeneralGuard, host.type);
       for (const handler of handlers) prependEnhancer(NEST.interceptors, planInterceptor, handler);
     }
+  }
+
+  /** As far out as the app has interceptors, and no further. */
+  private wireRetries(plans: readonly Plan[]): void {
+    if (plans.length === 0) return;
+    const global = this.config.getGlobalInterceptors();
+    if (global.length + this.config.getGlobalRequestInterceptors().length > 0)
+      return void global.unshift(retryInterceptor);
+    for (const { endpoint } of plans)
+      prependEnhancer(NEST.interceptors, retryInterceptor, endpoint.controller);
   }
 
   private wireHttp(plans: readonly Plan[], hasInterceptors: boolean): void {
@@ -102,35 +116,5 @@ export class Wiring {
       const mount = this.registry.mounts.get(plan.endpoint);
       if (mount) serveMount(plan, mount, this.http, this.dispatcher);
     }
-  }
-
-  private gateConnections(plans: readonly Plan[]): void {
-    // An application context starts no servers.
-    if (!this.config.getIoAdapter()) return;
-    const problems: BootProblem[] = [];
-    for (const plan of plans.filter(({ endpoint }) => endpoint.kind === 'connection')) {
-      const { controller, name } = plan.endpoint;
-      const gateways = [...this.modules.values()]
-        .flatMap((module) => [...module.providers.values()])
-        .filter((provider) => provider.metatype === controller);
-      for (const server of new Set(gateways.map(({ instance }) => serverOf(instance as object)))) {
-        const admit = this.dispatcher.connectionGate(plan);
-        const obstacle = server
-          ? gateServer(server, admit, this.plans.viewHandshake)
-          : 'its server was not found';
-        if (
-          !obstacle ||
-          !plans.some((it) => it.endpoint.controller === controller && it.steps.length > 0)
-        )
-          continue;
-        problems.push({
-          code: 'GATEHOUSE_UNGUARDED',
-          endpoint: name,
-          message: `needs its handshake checked, but ${obstacle}.`,
-          fix: 'Use IoAdapter or WsAdapter, and let every socket pass their middleware.',
-        });
-      }
-    }
-    if (problems.length > 0) throw new GatehouseBootError(problems);
   }
 }

@@ -1,6 +1,5 @@
 import type { IncomingMessage } from 'node:http';
 import { HttpStatus, IntrinsicException } from '@nestjs/common';
-import type { ModulesContainer } from '@nestjs/core';
 import type { Route } from '../endpoints/endpoint.js';
 import { httpExchangeOf } from '../exchange/http-exchange.js';
 import {
@@ -38,6 +37,14 @@ const APOLLO_CODES: Record<number, string> = {
 
 const operations = new WeakMap<object, Map<unknown, unknown>>();
 
+/** The name of the type that a field resolver belongs to. */
+export function parentTypeOf(resolver: object, handler: object): string | undefined {
+  return (
+    metadataOf<string>(NEST.resolverType, handler) ??
+    metadataOf<string>(NEST.resolverType, resolver)
+  );
+}
+
 export function graphqlRoute(
   resolver: object,
   handler: object,
@@ -50,24 +57,11 @@ export function graphqlRoute(
   if (keys.includes(NEST.referenceResolver)) return { method: 'REFERENCE', path };
   if (keys.includes(NEST.fieldResolver)) {
     // Nor has a field of Query itself any resolver ahead of it.
-    const parent =
-      metadataOf<string>(NEST.resolverType, handler) ??
-      metadataOf<string>(NEST.resolverType, resolver);
-    return { method: ROOT_TYPES.includes(parent ?? '') ? 'ROOT_FIELD' : 'FIELD', path };
+    const isRoot = ROOT_TYPES.includes(parentTypeOf(resolver, handler) ?? '');
+    return { method: isRoot ? 'ROOT_FIELD' : 'FIELD', path };
   }
   const type = metadataOf<string>(NEST.resolverType, handler) ?? '';
   return ROOT_TYPES.includes(type) ? { method: type.toUpperCase(), path } : undefined;
-}
-
-/** Whether every GraphQL module of the app runs `enhancer` on field resolvers. */
-export function fieldsRun(enhancer: 'guards' | 'interceptors', modules: ModulesContainer): boolean {
-  return [...modules.values()]
-    .flatMap((module) => module.providers.get(NEST.graphqlOptions) ?? [])
-    .every(({ instance }) =>
-      (instance as { fieldResolverEnhancers?: string[] }).fieldResolverEnhancers?.includes(
-        enhancer,
-      ),
-    );
 }
 
 /** A reference resolver gets no arguments, so its list is one shorter. */

@@ -34,15 +34,33 @@ export function messageRoute(handler: object): Route[] {
   return [{ method: 'MESSAGE', path: String(metadataOf<string>(NEST.message, handler)) }];
 }
 
-/** Adds the equal of a `@WebSocketServer()` property, so that Nest hands over the server. */
-export function askForServer(gateway: Type): void {
-  const prototype = gateway.prototype as object;
-  Reflect.set(prototype, SERVER_PROPERTY, null);
+export type ServerListener = (gateway: object, server: object) => void;
+
+/** Weakly, since a class is shared by every app in the process and outlives them. */
+const listenersOf = new WeakMap<Type, WeakRef<ServerListener>[]>();
+const servers = new WeakMap<object, object>();
+
+/** Adds the equal of a `@WebSocketServer()` property, and tells `listener` when Nest sets it. */
+export function askForServer(type: Type, listener: ServerListener): void {
+  const earlier = listenersOf.get(type);
+  listenersOf.set(type, [...(earlier ?? []).filter((it) => it.deref()), new WeakRef(listener)]);
+  if (earlier) return;
+
+  const prototype = type.prototype as object;
   Reflect.defineMetadata(NEST.gatewayServer, true, prototype, SERVER_PROPERTY);
+  Object.defineProperty(prototype, SERVER_PROPERTY, {
+    enumerable: true,
+    get: () => null,
+    set(this: object, server: object | null) {
+      if (!server) return;
+      servers.set(this, server);
+      for (const it of listenersOf.get(type)!) it.deref()?.(this, server);
+    },
+  });
 }
 
 export function serverOf(gateway: object): object | undefined {
-  return (Reflect.get(gateway, SERVER_PROPERTY) as object | null) ?? undefined;
+  return servers.get(gateway);
 }
 
 export async function wsTransport(): Promise<MessageTransport> {
