@@ -29,8 +29,8 @@ import {
 } from 'nest-gatehouse';
 import { firstValueFrom, map, of } from 'rxjs';
 import { describe, expect, it, onTestFinished } from 'vitest';
-import { adapters, bootError, captureLogs, create, start, times } from '../support/app.js';
-import { freePort } from '../support/http.js';
+import { adapters, bootError, captureLogs, create, gate, start, times } from '../support/app.js';
+import { clientOf, freePort } from '../support/http.js';
 import { admin, bearer, member, withBearer } from '../support/tokens.js';
 
 const protoPath = fileURLToPath(new URL('../fixtures/missions.proto', import.meta.url));
@@ -257,6 +257,45 @@ describe.each(HOSTINGS)('TCP in %s', (...hosting) => {
     ]).toEqual([401, 'in', 'in']);
   });
 });
+
+it.each(adapters)(
+  'a hybrid app on %s lets a call finish before its providers close',
+  async (adapter) => {
+    const [arrived, done, order] = [gate(), gate(), []];
+    @Controller()
+    class Service {
+      @MessagePattern('slow') async slow() {
+        arrived.open();
+        await done.opened;
+        return order.push('handler');
+      }
+      onModuleDestroy() {
+        order.push('destroyed');
+      }
+    }
+    const { app, close } = await create(adapter, {
+      imports: [ReadinessModule.forRoot()],
+      controllers: [Service],
+    });
+    const options = {
+      transport: Transport.TCP,
+      options: { host: '127.0.0.1', port: await freePort() },
+    };
+    app.connectMicroservice(options);
+    await app.startAllMicroservices();
+    await app.listen(0, '127.0.0.1');
+    const [client, { status }] = [ClientProxyFactory.create(options), clientOf(await app.getUrl())];
+    onTestFinished(() => client.close());
+
+    const answer = firstValueFrom(client.send('slow', {}));
+    await arrived.opened;
+    const closing = close();
+    expect(await status('/readyz')).toBe(503);
+    done.open();
+    await closing;
+    expect([await answer, order]).toEqual([1, ['handler', 'destroyed']]);
+  },
+);
 
 it('stops the boot for a mark that means nothing to a message', async () => {
   @Controller()

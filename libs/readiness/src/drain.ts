@@ -1,6 +1,13 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Injectable, Logger, type OnModuleDestroy } from '@nestjs/common';
-import { HttpHost, settlesWithin, type Answer, type HttpExchange } from '../../core/src/index.js';
+import {
+  HttpHost,
+  settlesWithin,
+  type Answer,
+  type AroundStep,
+  type ExchangeBase,
+  type HttpExchange,
+} from '../../core/src/index.js';
 import { Resources } from './resources.js';
 
 const SHUTTING_DOWN: Answer = {
@@ -23,7 +30,21 @@ export class Drain implements OnModuleDestroy {
   probePaths: readonly string[] = [];
   private isTurningAway = false;
   private readonly open = new Set<HttpExchange>();
+  private readonly calls = new Set<ExchangeBase>();
   private draining: Promise<void> | undefined;
+
+  /** For a microservice's handlers. It turns no call away, since a broker may not send it again. */
+  readonly step: AroundStep = {
+    stage: 'middleware',
+    name: 'drain',
+    implicit: true,
+    isHousekeeping: true,
+    run: (exchange: ExchangeBase, next) => {
+      this.calls.add(exchange);
+      void exchange.finished().then(() => this.calls.delete(exchange));
+      return next();
+    },
+  };
 
   constructor(
     private readonly resources: Resources,
@@ -57,17 +78,13 @@ export class Drain implements OnModuleDestroy {
     if (this.delay > 0 && this.http.isListening) await sleep(this.delay);
 
     this.isTurningAway = true;
-    const underWay = [...this.open];
-    if (
-      await settlesWithin(
-        this.timeout,
-        Promise.all(underWay.map((exchange) => exchange.finished())),
-      )
-    )
-      return;
-    const late = underWay.filter((exchange) => this.open.has(exchange));
+    const [requests, calls] = [[...this.open], [...this.calls]];
+    const finished = Promise.all([...requests, ...calls].map((exchange) => exchange.finished()));
+    if (await settlesWithin(this.timeout, finished)) return;
+    const late = requests.filter((exchange) => this.open.has(exchange));
+    const count = late.length + calls.filter((exchange) => this.calls.has(exchange)).length;
     new Logger('Readiness').warn(
-      `Cutting off ${late.length} requests that did not finish within ${this.timeout} ms`,
+      `Cutting off ${count} requests that did not finish within ${this.timeout} ms`,
     );
     for (const exchange of late) exchange.rawResponse.destroy();
   }

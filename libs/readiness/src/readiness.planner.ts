@@ -8,6 +8,7 @@ import {
   type ExchangeBase,
   type Feature,
   type GuardStep,
+  type Step,
 } from '../../core/src/index.js';
 import { Drain } from './drain.js';
 import { Initializers } from './initializers.js';
@@ -53,7 +54,12 @@ export class ReadinessPlanner implements Feature {
     this.drain.probePaths = mountProbes(paths, this.resources, this.registry);
   }
 
-  plan(endpoint: DiscoveredEndpoint, boot: BootContext): GuardStep | undefined {
+  plan(endpoint: DiscoveredEndpoint, boot: BootContext): Step[] {
+    const drain = endpoint.transport === 'rpc' ? [this.drain.step] : [];
+    return [...listOf(this.gateOf(endpoint, boot)), ...drain];
+  }
+
+  private gateOf(endpoint: DiscoveredEndpoint, boot: BootContext): GuardStep | undefined {
     let names: (string | true)[] = [];
     let gateAll = this.options.gateAll === true;
     const skips = endpoint.marksByLevel(SKIP_READINESS);
