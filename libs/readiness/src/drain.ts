@@ -1,4 +1,4 @@
-import { setTimeout as sleep } from 'node:timers/promises';
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import { Injectable, Logger, type OnModuleDestroy } from '@nestjs/common';
 import {
   HttpHost,
@@ -80,7 +80,9 @@ export class Drain implements OnModuleDestroy {
     this.isTurningAway = true;
     const [requests, calls] = [[...this.open], [...this.calls]];
     const finished = Promise.all([...requests, ...calls].map((exchange) => exchange.finished()));
-    if (await settlesWithin(this.timeout, finished)) return;
+    // Nest writes the reply to a call only on a later tick.
+    const sent = calls.length > 0 ? finished.then(() => nextTurn()) : finished;
+    if (await settlesWithin(this.timeout, sent)) return;
     const late = requests.filter((exchange) => this.open.has(exchange));
     const count = late.length + calls.filter((exchange) => this.calls.has(exchange)).length;
     new Logger('Readiness').warn(
