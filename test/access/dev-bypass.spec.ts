@@ -101,7 +101,7 @@ describe.each(adapters)('the dev bypass on %s', (adapter) => {
 
 it('stops the boot when enabled is text from the environment', async () => {
   const error = await bootError({
-    imports: [withBearer({ devBypass: { enabled: 'false', user: { id: 'dev' } } })],
+    imports: [withBearer({ devBypass: { enabled: '0', user: { id: 'dev' } } })],
   });
   expect(error.codes).toEqual(['INVALID_OPTION']);
 });

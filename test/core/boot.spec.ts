@@ -258,6 +258,11 @@ describe('a wrong set-up stops the boot', () => {
       'INVALID_OPTION',
     ],
     ['a misspelt option of OtelModule', () => [OtelModule.forRoot({ meter: 1 })], 'INVALID_OPTION'],
+    [
+      'a flag given as text',
+      () => [ReadinessModule.forRoot({ gateAll: 'true' })],
+      'INVALID_OPTION',
+    ],
     ['a misspelt option', () => [withBearer({ fallbak: policy() })], 'INVALID_OPTION'],
     ...[{ hold: { for: 1, mx: 1 } }, { paths: { redy: '/r' } }, { drain: { dealy: 1 } }].map(
       (options) => [

@@ -144,6 +144,13 @@ describe.each(adapters)('openIdConnect on %s', (adapter) => {
     expect(await status('/auth/sso/sign-in')).toBe(503);
   });
 
+  it('points at the secret when the provider refuses the client', async () => {
+    const { begin, callbackFor, visit, logs } = await startWith({ clientSecret: 'mistyped' });
+    expect((await visit(await callbackFor(await begin()))).status).toBe(401);
+    expect(logs.text()).toContain('check clientId and clientSecret');
+    expect(logs.text()).not.toContain('mistyped');
+  });
+
   it('refuses an ID token with another nonce', async () => {
     const { begin, callbackFor, visit } = await startWith();
     expect(

@@ -78,7 +78,7 @@ describe.each(adapters)('passportScheme on %s', (adapter) => {
         return outcomes[request.query.do](this);
       },
     };
-    const { get, status } = await startMe(adapter, {
+    const { get, status, logs } = await startMe(adapter, {
       schemes: { custom: passportScheme(strategy) },
     });
 
@@ -87,6 +87,7 @@ describe.each(adapters)('passportScheme on %s', (adapter) => {
     ).toEqual([200, 401, 401, 400, 302, 401, 503, 503]);
     expect((await get('/me?do=fail')).headers['www-authenticate']).toBe('Digest realm="x"');
     expect((await get('/me?do=success')).body.id).not.toBe((await get('/me?do=success')).body.id);
+    expect(logs.text().match(/Set the identity option/g)).toHaveLength(1);
     expect(await get('/open?do=redirect')).toMatchObject({ status: 200, body: { id: null } });
   });
 

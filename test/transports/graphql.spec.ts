@@ -156,6 +156,13 @@ describe.each(adapters)('GraphQL on %s', (adapter) => {
     expect(await ask()).toBe('UNAUTHENTICATED');
   });
 
+  it('refuses an operation whose context has a made-up req, and says why', async () => {
+    const context = ({ connectionParams }) => ({ req: { headers: connectionParams } });
+    const { socket, logs } = await startWith({ options: { context } });
+    expect(await socket(member)('{ who }')).toBe('INTERNAL_SERVER_ERROR');
+    expect(logs.text()).toContain('Leave req as Nest sets it');
+  });
+
   it('guards queries and mutations, with standard error codes', async () => {
     const { ask, logs } = await startWith();
 

@@ -74,7 +74,7 @@ export class BootContext implements Boot {
     } catch {
       this.invalid(
         `${option} is "${value}", which is not a duration.`,
-        "Use milliseconds, or text like '30s'.",
+        "Use a number of milliseconds, or text with a unit, like '30s'.",
       );
       return 1;
     }
@@ -92,11 +92,13 @@ export class BootContext implements Boot {
     return least;
   }
 
-  /** A misspelt option would otherwise be a check that silently never runs. */
+  /** A misspelt option, or a flag that is still an environment variable's text, would go unheeded. */
   knownKeys(options: object, known: readonly string[], where: string): void {
-    for (const key of Object.keys(options)) {
+    for (const [key, value] of Object.entries(options)) {
       if (!known.includes(key))
         this.invalid(`${where} has no option "${key}".`, `Use one of: ${known.join(', ')}.`);
+      else if (value === 'true' || value === 'false')
+        this.invalid(`${where} has the text '${value}' as its ${key}.`, 'Give it a boolean.');
     }
   }
 

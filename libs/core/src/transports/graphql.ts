@@ -81,7 +81,7 @@ export function principalOfOperation(args: unknown[]): Principal | undefined {
   return shared?.get(MessageExchange) as Principal | undefined;
 }
 
-function originOf(context: Context, view: HandshakeView): Origin {
+function originOf(context: Context, view: HandshakeView, isChecked: boolean): Origin {
   const http = httpExchangeOf(context.req);
   // Operations that are batched in one HTTP request each have a context of their own.
   const key = http ?? context;
@@ -103,9 +103,14 @@ function originOf(context: Context, view: HandshakeView): Origin {
 
   const extra = context.extra ?? context.req?.extra;
   const request = extra?.request ?? context.req;
+  if (isChecked && request?.headers && !request.socket) {
+    throw new TypeError(
+      'The GraphQL context has a req that is not the request. Leave req as Nest sets it: connection parameters are read without help.',
+    );
+  }
   const socket = extra?.socket;
   return {
-    ...(request?.headers ? handshakeOrigin(request, view) : { headers: {} }),
+    ...(request?.headers && request.socket ? handshakeOrigin(request, view) : { headers: {} }),
     extras: context.connectionParams ?? context.req?.connectionParams,
     shared,
     // An app's own context function may keep only the request, and so only its TCP socket.
@@ -121,7 +126,8 @@ export function graphqlTransport(view: HandshakeView): MessageTransport {
   return {
     exchangeFor(plan, args) {
       const { values, context = {} } = graphqlArguments(args);
-      return new MessageExchange(plan, originOf(context, view), context, values);
+      const origin = originOf(context, view, plan.steps.length > 0);
+      return new MessageExchange(plan, origin, context, values);
     },
     translate(refusal) {
       const status = refusal.getStatus();

@@ -14,13 +14,13 @@ import {
   type SchemeContext,
   type SchemeResult,
 } from '../../../access/src/index.js';
-import { messageOf, type Exchange, type HttpExchange } from '../../../core/src/index.js';
+import type { Exchange, HttpExchange } from '../../../core/src/index.js';
 import { ADDRESS_FIX, addressProblem } from '../shared/address.js';
 import { identityMapper } from '../shared/claims.js';
 import { isCrossSite, originsOf } from '../shared/cross-site.js';
 import type { OpenIdConnectOptions, OpenIdTokens } from './options.js';
 import { PendingSignIns, type PendingSignIn } from './pending-sign-ins.js';
-import { isOutage, Provider } from './provider.js';
+import { describeFailure, isOutage, Provider } from './provider.js';
 
 const KEYS = (
   'issuer clientId clientSecret clientAuthentication redirectUri session scope parameters userInfo claims validate ' +
@@ -55,7 +55,8 @@ class OpenIdConnect implements Scheme {
     if ('clientSecret' in options && !options.clientSecret)
       context.problem('its clientSecret is empty.', 'Set it, or leave it out for a public client.');
 
-    const callback = new URL(options.redirectUri);
+    // One that is no URL has been reported above.
+    const callback = new URL(options.redirectUri, 'https://invalid');
     // The library sends the token endpoint this address with no query, and the two must be equal.
     if (callback.search || callback.hash)
       context.problem('its redirectUri has a query or a fragment.', 'Remove it.');
@@ -183,11 +184,7 @@ class OpenIdConnect implements Scheme {
         },
       };
     } catch (error) {
-      const code = (error as { error?: unknown }).error;
-      this.context.failed(
-        exchange,
-        messageOf(error) + (typeof code === 'string' ? ` (${code})` : ''),
-      );
+      this.context.failed(exchange, describeFailure(error));
       if (isOutage(error)) throw new ServiceUnavailableException();
       exchange.setHeader(
         'www-authenticate',

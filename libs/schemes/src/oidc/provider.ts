@@ -45,9 +45,23 @@ export class Provider {
       this.nextFetchAt = Date.now() + REFRESH_AFTER;
     } catch (error) {
       this.nextFetchAt = Date.now() + RETRY_AFTER;
-      new Logger('Access').error(`Discovery at ${issuer} failed: ${messageOf(error)}`);
+      new Logger('Access').error(`Discovery at ${issuer} failed: ${describeFailure(error)}`);
     }
   }
+}
+
+/** The library's message, with the code or the status that it leaves out. */
+export function describeFailure(error: unknown): string {
+  const { error: code, cause } = error as { error?: unknown; cause?: unknown };
+  const detail =
+    error instanceof client.WWWAuthenticateChallengeError
+      ? (error.cause[0]?.parameters.error ?? error.status)
+      : cause instanceof Response
+        ? cause.status
+        : code;
+  if (typeof detail !== 'string' && typeof detail !== 'number') return messageOf(error);
+  const hint = detail === 'invalid_client' ? ': check clientId and clientSecret' : '';
+  return `${messageOf(error)} (${detail}${hint})`;
 }
 
 /** Whether the provider could not be asked, as opposed to its saying no. */

@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { HttpException } from '@nestjs/common';
+import { HttpException, Logger } from '@nestjs/common';
 import { decodeJwt } from 'jose';
 import passport from 'passport';
 import {
@@ -28,7 +28,7 @@ export interface PassportStrategyLike {
   authenticate(request: never, options?: never): unknown;
 }
 
-export interface PassportSchemeOptions<User = never> extends OriginOptions {
+export interface PassportSchemeOptions<User = Record<string, unknown>> extends OriginOptions {
   /** Given to the strategy, as by `passport.authenticate(name, options)`. */
   authenticateOptions?: object;
   /**
@@ -110,10 +110,12 @@ const mapUser = identityMapper({
   scopes: (user) => [user.scopes, user.scope, user.scp].flat(),
 });
 
-function defaultIdentity(user: unknown): Identity {
+function defaultIdentity(user: unknown, onUnnamed: () => void): Identity {
   const fields = isRecord(user) ? user : { id: user };
+  const named = mapUser(fields);
+  if (!named) onUnnamed();
   // With no id, it must not equal any other caller, in a policy or in a cache.
-  const identity = mapUser(fields) ?? mapUser({ ...fields, id: `unnamed:${randomUUID()}` })!;
+  const identity = named ?? mapUser({ ...fields, id: `unnamed:${randomUUID()}` })!;
   return { ...identity, claims: { ...fields } };
 }
 
@@ -132,7 +134,7 @@ function expiryOf(exchange: Exchange, user: unknown): number | undefined {
  * Runs a Passport strategy, unchanged: one that is registered under a name, as `@nestjs/passport`
  * does, or an instance. `request.user` is set to what its `validate` returned.
  */
-export function passportScheme<User = never>(
+export function passportScheme<User = Record<string, unknown>>(
   source: string | PassportStrategyLike,
   options: PassportSchemeOptions<User> = {},
 ): SchemeFactory {
@@ -147,6 +149,8 @@ export function passportScheme<User = never>(
     const registry = passport as unknown as {
       _strategy(name: string): PassportStrategyLike | undefined;
     };
+    if (typeof source === 'function')
+      throw new TypeError("it was given a class. Give the strategy's name, or an instance.");
     const strategy = typeof source === 'string' ? registry._strategy(source) : source;
     if (typeof strategy?.authenticate !== 'function') {
       boot.problem(
@@ -163,6 +167,14 @@ export function passportScheme<User = never>(
     const usual =
       options.challenge ?? formatChallenge(isBearer ? 'Bearer' : context.name, { realm: 'api' });
     const given = new WeakMap<Exchange, string>();
+    let hasWarned = false;
+    const warnOfUnnamed = () => {
+      if (hasWarned) return;
+      hasWarned = true;
+      new Logger('Access').warn(
+        `The user of scheme "${context.name}" has no id that is known, so each request counts as a new caller. Set the identity option.`,
+      );
+    };
 
     return {
       async authenticate(exchange: ExchangeBase) {
@@ -210,7 +222,7 @@ export function passportScheme<User = never>(
         Reflect.set(exchange.request as object, 'authInfo', outcome.info);
         const identity = toIdentity
           ? await toIdentity(exchange, user as User, exchange)
-          : defaultIdentity(user);
+          : defaultIdentity(user, warnOfUnnamed);
         return {
           kind: 'identified',
           identity,

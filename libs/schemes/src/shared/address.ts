@@ -3,8 +3,8 @@ export function addressProblem(
   address: unknown,
   allowHttp: boolean | undefined,
 ): string | undefined {
-  if (typeof address !== 'string' || !URL.canParse(address))
-    return `"${String(address)}" is not an absolute URL`;
+  if (typeof address !== 'string') return 'the address is not set';
+  if (!URL.canParse(address)) return `"${address}" is not an absolute URL`;
   const { protocol, hostname, origin } = new URL(address);
   if (protocol === 'https:') return undefined;
   const isLoopback = /^(localhost|127(\.\d+){3}|\[::1\])$/.test(hostname);
