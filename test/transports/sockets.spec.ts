@@ -475,6 +475,26 @@ describe.each(adapters.flatMap((adapter) => Object.keys(clients).map((kind) => [
       },
     );
 
+    it.each(only('ws'))('is not undone by a verifyClient that the app sets later', async () => {
+      @Gateway('/feed')
+      @Authorize({ roles: 'admin' })
+      class Closed {}
+      @Gateway('/feed')
+      @AllowAnonymous()
+      class Feed {
+        @WebSocketServer() server;
+        onApplicationBootstrap() {
+          this.server.options.verifyClient = ({ req }) => req.headers['x-ok'] === '1';
+        }
+      }
+      const { connect } = await startWith([Closed, Feed]);
+      expect([
+        (await connect('/feed', { ...member, 'x-ok': '1' })).refused,
+        (await connect('/feed', admin)).refused,
+        (await connect('/feed', { ...admin, 'x-ok': '1' })).refused,
+      ]).toEqual([403, 401, undefined]);
+    });
+
     it.each(only('ws'))("keeps the gateway's own verifyClient", async () => {
       @WebSocketGateway({ path: '/feed', verifyClient: ({ req }) => req.headers['x-ok'] === '1' })
       class Feed {}

@@ -35,6 +35,7 @@ interface IoNamespace extends IoOptions {
 
 interface WsSocket extends Closable {
   close(code: number, reason: string): void;
+  terminate(): void;
 }
 
 type Verdict = (
@@ -100,38 +101,52 @@ function gateIo(namespace: IoNamespace, admit: Admit, view: HandshakeView): void
 
 function gateWs(server: WsServer, admit: Admit, view: HandshakeView): void {
   const admitted = new WeakMap<IncomingMessage, MessageExchange>();
-  const earlier = server.options.verifyClient;
 
-  server.options.verifyClient = (info, verdict) => {
-    void admit(handshakeOrigin(info.req, view), info.req)
-      .then(async ({ exchange, refusal }) => {
-        if (refusal) {
-          const status = refusal.getStatus();
-          const headers = Object.entries(exchange.responseHeaders).map(
-            ([name, value]): [string, string] => [
-              name,
-              listOf(value)
-                .join(', ')
-                .replace(/[^ -~]/g, ''),
-            ],
-          );
-          return verdict(
-            false,
-            status,
-            STATUS_CODES[status] ?? 'Refused',
-            Object.fromEntries(headers),
-          );
-        }
-        admitted.set(info.req, exchange);
-        if (earlier?.length === 2) return void earlier(info, verdict);
-        verdict(!earlier || Boolean(await (earlier as (info: unknown) => unknown)(info)));
-      })
-      .catch(() => info.req.socket.destroy());
-  };
+  const around =
+    (earlier: VerifyClient | null | undefined): VerifyClient =>
+    (info, verdict) => {
+      void admit(handshakeOrigin(info.req, view), info.req)
+        .then(async ({ exchange, refusal }) => {
+          if (refusal) {
+            const status = refusal.getStatus();
+            const headers = Object.entries(exchange.responseHeaders).map(
+              ([name, value]): [string, string] => [
+                name,
+                listOf(value)
+                  .join(', ')
+                  .replace(/[^ -~]/g, ''),
+              ],
+            );
+            return verdict(
+              false,
+              status,
+              STATUS_CODES[status] ?? 'Refused',
+              Object.fromEntries(headers),
+            );
+          }
+          admitted.set(info.req, exchange);
+          if (earlier?.length === 2) return void earlier(info, verdict);
+          verdict(!earlier || Boolean(await (earlier as (info: unknown) => unknown)(info)));
+        })
+        .catch(() => info.req.socket.destroy());
+    };
+
+  // What the app sets later goes inside this check, and inside those of other gateways on the server.
+  const inner = Object.getOwnPropertyDescriptor(server.options, 'verifyClient');
+  const own = Object.defineProperty(
+    {},
+    'verifyClient',
+    inner ?? { writable: true },
+  ) as WsServer['options'];
+  Object.defineProperty(server.options, 'verifyClient', {
+    configurable: true,
+    get: () => around(own.verifyClient),
+    set: (verify: VerifyClient) => void (own.verifyClient = verify),
+  });
 
   server.prependListener('connection', (socket, request) => {
     const exchange = admitted.get(request);
-    if (!exchange) return;
+    if (!exchange) return socket.terminate();
     const close = () => socket.close(POLICY_VIOLATION, 'Credential expired');
     const origin: Origin = {
       ...exchange.origin,
