@@ -36,6 +36,12 @@ describe.each(adapters)('jwtBearer on %s', (adapter) => {
     },
   );
 
+  it('takes a number as an id, unless JSON may have rounded it', async () => {
+    const { get, status } = await startWith(JWT);
+    expect((await get('/me', await bearer({ sub: 42 }))).body.id).toBe('42');
+    expect(await status('/me', await bearer({ sub: 2 ** 60, client_id: 'web' }))).toBe(401);
+  });
+
   it('pins a key to its algorithms', async () => {
     const narrowed = await startWith({
       issuer,

@@ -1,5 +1,5 @@
 import { Controller, Get } from '@nestjs/common';
-import { Authorize, Caller, cookieSession } from 'nest-gatehouse';
+import { Authorize, Caller, cookieSession, memoryStore } from 'nest-gatehouse';
 import { openIdConnect } from 'nest-gatehouse/oidc';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { adapters, advance } from '../support/app.js';
@@ -20,7 +20,7 @@ class Staff {
 }
 
 describe.each(adapters)('openIdConnect on %s', (adapter) => {
-  async function startWith(options = {}, prepare = (_provider) => {}) {
+  async function startWith(options = {}, prepare = (_provider) => {}, session = {}) {
     const provider = await startProvider(PUBLIC);
     prepare(provider);
     const sso = openIdConnect({
@@ -33,7 +33,7 @@ describe.each(adapters)('openIdConnect on %s', (adapter) => {
     });
     const app = await startMe(
       adapter,
-      { schemes: { session: cookieSession({ secrets: [SECRET] }), sso } },
+      { schemes: { session: cookieSession({ secrets: [SECRET], ...session }), sso } },
       { controllers: [Staff, SessionController] },
     );
     const jar = cookieJar();
@@ -213,6 +213,14 @@ describe.each(adapters)('openIdConnect on %s', (adapter) => {
     ]);
   });
 
+  it('answers a sign-out with 503 while the session store is down', async () => {
+    const store = memoryStore();
+    const { begin, callbackFor, visit, post, jar } = await startWith({}, undefined, { store });
+    await visit(await callbackFor(await begin()));
+    vi.spyOn(store, 'get').mockRejectedValue(new Error('down'));
+    expect((await post('/auth/sso/sign-out', jar.headers)).status).toBe(503);
+  });
+
   it('signs out here and at the provider, but not for another site', async () => {
     const { begin, callbackFor, visit, post, jar, provider } = await startWith();
     await visit(await callbackFor(await begin()));
@@ -236,6 +244,8 @@ it.each([
   [{ session: 'scheme' }, 'cannot sign anyone in'],
   [{ issuer: 'http://id.test' }, 'does not use https'],
   [{ redirectUri: `${redirectUri}?a=1` }, 'has a query'],
+  [{ claims: { ID: 'oid' } }, 'no option "ID"'],
+  [{ clientAuthentication: 'client_secret_post' }, "Use 'basic' or 'post'"],
   [{ clientSecret: undefined }, 'clientSecret is empty'],
 ])('openIdConnect stops the boot: %o', async (options, text) => {
   expect(

@@ -1,7 +1,7 @@
 import { text } from 'node:stream/consumers';
 import { Controller, Get, Inject, Injectable, Scope, UnauthorizedException } from '@nestjs/common';
 import { PassportStrategy } from '@nestjs/passport';
-import { AccessModule, Authorize, cookieSession } from 'nest-gatehouse';
+import { AccessModule, Authorize, cookieSession, jwtBearer } from 'nest-gatehouse';
 import { passportScheme } from 'nest-gatehouse/passport';
 import { ExtractJwt, Strategy as JwtStrategy } from 'passport-jwt';
 import { Strategy as LocalStrategy } from 'passport-local';
@@ -95,7 +95,9 @@ describe.each(adapters)('passportScheme on %s', (adapter) => {
     const strategy = new LocalStrategy((name, password, done) =>
       done(null, password === 'pw' && { login: name }),
     );
+    const events = [];
     const { post } = await startMe(adapter, {
+      onEvent: ({ type }) => void events.push(type),
       schemes: { local: passportScheme(strategy, { identity: (user) => ({ id: user.login }) }) },
     });
 
@@ -103,7 +105,37 @@ describe.each(adapters)('passportScheme on %s', (adapter) => {
     expect([
       (await post('/me', {}, { username: 'ann', password: 'no' })).status,
       (await post('/me', {}, {})).status,
-    ]).toEqual([401, 401]);
+      events,
+    ]).toEqual([401, 401, ['failure']]);
+  });
+
+  it.each([
+    [
+      'a strategy',
+      (from) =>
+        passportScheme(
+          new JwtStrategy({ ...jwtOptions, jwtFromRequest: from }, (user, done) =>
+            done(null, user),
+          ),
+        ),
+    ],
+    ['jwtBearer', (from) => jwtBearer({ ...JWT, from })],
+  ])('keeps a token in a server session from %s on a cross-site write', async (_, schemeOf) => {
+    const token = await sign();
+    const sessions = (request, _response, next) => {
+      request.session = request.headers.cookie ? { token } : {};
+      next();
+    };
+    const { post } = await startMe(
+      adapter,
+      { schemes: { jwt: schemeOf((request) => request.session.token) } },
+      { configure: (app) => app.use(sessions) },
+    );
+    const statusFrom = async (site) =>
+      (await post('/me', { cookie: 'sid=1', 'sec-fetch-site': site })).status;
+
+    expect(await statusFrom('same-origin')).toBe(200);
+    expect([401, 403]).toContain(await statusFrom('cross-site'));
   });
 
   it('shows a strategy no cookie on a cross-site write', async () => {

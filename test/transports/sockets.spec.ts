@@ -205,10 +205,13 @@ describe.each(adapters.flatMap((adapter) => Object.keys(clients).map((kind) => [
         @Gateway('/feed')
         class Feed {}
         const strategy = new Strategy(
-          { jwtFromRequest: ExtractJwt.fromAuthHeaderAsBearerToken(), secretOrKey: JWT.secret },
+          { jwtFromRequest: ExtractJwt.fromHeader('x-token'), secretOrKey: JWT.secret },
           ({ sub }, done) => done(null, { id: sub }),
         );
-        const scheme = by === 'passport' ? passportScheme(strategy) : jwtBearer(JWT);
+        const scheme =
+          by === 'passport'
+            ? passportScheme(strategy)
+            : jwtBearer({ ...JWT, from: { header: 'x-token' } });
         const { connect } = await startWith(
           [Feed],
           [AccessModule.forRoot({ schemes: { scheme } })],
@@ -217,8 +220,8 @@ describe.each(adapters.flatMap((adapter) => Object.keys(clients).map((kind) => [
         vi.useFakeTimers({ toFake: ['Date'], now: 2_000_000_000_000 - 50 });
 
         const [brief, lasting] = [
-          await connect('/feed', await bearer({ exp: 2_000_000_000 })),
-          await connect('/feed', await bearer({ exp: 4_000_000_000 })),
+          await connect('/feed', { 'x-token': await sign({ exp: 2_000_000_000 }) }),
+          await connect('/feed', { 'x-token': await sign({ exp: 4_000_000_000 }) }),
         ];
         expect(await brief.closed).toBe(kind === 'ws' ? 1008 : 'io server disconnect');
         expect(await Promise.race([lasting.closed, Promise.resolve('open')])).toBe('open');

@@ -6,6 +6,7 @@ import {
 } from '../../../access/src/index.js';
 import { andThen, listOf, type ExchangeBase } from '../../../core/src/index.js';
 import { formatChallenge } from '../shared/challenge.js';
+import { CLAIM_MAPPING_KEYS } from '../shared/claims.js';
 import { credentialReader, MAX_CREDENTIAL_LENGTH, openApiOf } from '../shared/credential.js';
 import { originsOf } from '../shared/cross-site.js';
 import type { JwtBearerOptions } from './options.js';
@@ -37,7 +38,7 @@ export function jwtBearer(options: JwtBearerOptions): SchemeFactory {
   return new SchemeFactory((context) => {
     const { boot } = context;
     boot.knownKeys(options, KEYS, 'jwtBearer');
-    boot.knownKeys(options.claims ?? {}, ['id', 'name', 'roles', 'scopes'], 'claims');
+    boot.knownKeys(options.claims ?? {}, CLAIM_MAPPING_KEYS, 'claims');
     const sources = listOf(options.from ?? { header: 'authorization', prefix: 'Bearer' });
     const read = credentialReader(sources, context, {
       trustedOrigins: originsOf(options, context),

@@ -16,7 +16,7 @@ import {
 } from '../../../access/src/index.js';
 import type { Exchange, HttpExchange } from '../../../core/src/index.js';
 import { ADDRESS_FIX, addressProblem } from '../shared/address.js';
-import { identityMapper } from '../shared/claims.js';
+import { CLAIM_MAPPING_KEYS, identityMapper } from '../shared/claims.js';
 import { isCrossSite, originsOf } from '../shared/cross-site.js';
 import type { OpenIdConnectOptions, OpenIdTokens } from './options.js';
 import { PendingSignIns, type PendingSignIn } from './pending-sign-ins.js';
@@ -47,6 +47,9 @@ class OpenIdConnect implements Scheme {
   ) {
     const { boot, name } = context;
     boot.knownKeys(options, KEYS, 'openIdConnect');
+    boot.knownKeys(options.claims ?? {}, CLAIM_MAPPING_KEYS, 'claims');
+    if (![undefined, 'basic', 'post'].includes(options.clientAuthentication))
+      context.problem('its clientAuthentication is not known.', "Use 'basic' or 'post'.");
     for (const option of ['issuer', 'redirectUri'] as const) {
       const problem = addressProblem(options[option], options.allowHttp);
       if (problem) context.problem(`its ${option} is wrong: ${problem}.`, ADDRESS_FIX);
@@ -196,7 +199,14 @@ class OpenIdConnect implements Scheme {
 
   private async leave(exchange: HttpExchange): Promise<void> {
     if (isCrossSite(exchange, this.origins)) throw new ForbiddenException();
-    const current = await this.session.authenticate(exchange);
+    const current = await Promise.resolve(this.session.authenticate(exchange)).catch(
+      (cause: unknown) => {
+        throw new ServiceUnavailableException(undefined, {
+          cause,
+          description: 'Service Unavailable',
+        });
+      },
+    );
     await this.session.signOut(exchange);
 
     const { postLogoutRedirectUri } = this.options;

@@ -20,7 +20,12 @@ import {
 import { formatChallenge } from '../shared/challenge.js';
 import { identityMapper } from '../shared/claims.js';
 import { MAX_CREDENTIAL_LENGTH } from '../shared/credential.js';
-import { isCrossSite, originsOf, type OriginOptions } from '../shared/cross-site.js';
+import {
+  isCrossSite,
+  originsOf,
+  withoutCookies,
+  type OriginOptions,
+} from '../shared/cross-site.js';
 
 /** What all Passport strategies have. */
 export interface PassportStrategyLike {
@@ -71,13 +76,14 @@ function run(strategy: PassportStrategyLike, request: object, options: object): 
 
 function failureOf(
   { info, status }: Outcome & { kind: 'fail' },
+  strategy: PassportStrategyLike,
   exchange: ExchangeBase,
 ): SchemeResult {
   const message = isRecord(info) && typeof info.message === 'string' ? info.message : undefined;
   // Strategies use fail() for a missing credential too. These are the ways in which they say so.
   const isMissing = message
     ? /^(No auth token|Missing credentials)/.test(message)
-    : exchange.header('authorization') === undefined;
+    : strategy.name !== 'local' && exchange.header('authorization') === undefined;
   if (isMissing) return ABSENT;
   // The message of a parser quotes what it was parsing.
   const reason =
@@ -120,10 +126,16 @@ function defaultIdentity(user: unknown, onUnnamed: () => void): Identity {
 }
 
 /** So that a socket closes when its token expires. The strategy has verified the token. */
-function expiryOf(exchange: Exchange, user: unknown): number | undefined {
+function expiryOf(strategy: object, exchange: ExchangeBase, user: unknown): number | undefined {
+  // passport-jwt has no public way to say where it finds its token.
+  const { _jwtFromRequest: extract } = strategy as {
+    _jwtFromRequest?: (request: object) => string;
+  };
   let exp = isRecord(user) ? user.exp : undefined;
   try {
-    exp ??= decodeJwt(exchange.header('authorization')?.split(' ').at(-1) ?? '').exp;
+    const token =
+      extract?.(exchange.connectRequest()) ?? exchange.header('authorization')?.split(' ').at(-1);
+    exp ??= decodeJwt(token ?? '').exp;
   } catch {
     return undefined;
   }
@@ -184,7 +196,7 @@ export function passportScheme<User = Record<string, unknown>>(
           return rejected(`the credential is longer than ${MAX_CREDENTIAL_LENGTH} characters`);
         exchange.secret = lines[0]?.split(' ').at(-1);
 
-        const request = exchange.connectRequest() as { headers: object; authInfo?: unknown };
+        const request = exchange.connectRequest();
         // What a strategy reads is not known, so a request from another site shows it no cookies.
         const hidesCookies =
           exchange.header('cookie') !== undefined && isCrossSite(exchange, origins);
@@ -215,7 +227,7 @@ export function passportScheme<User = Record<string, unknown>>(
             info.includes('=')
           )
             given.set(exchange, info);
-          return failureOf(outcome, exchange);
+          return failureOf(outcome, strategy!, exchange);
         }
         const { user } = outcome;
         if (!user) return rejected('the strategy gave no user');
@@ -227,7 +239,7 @@ export function passportScheme<User = Record<string, unknown>>(
           kind: 'identified',
           identity,
           user,
-          expiresAt: exchange.response ? undefined : expiryOf(exchange, user),
+          expiresAt: exchange.response ? undefined : expiryOf(strategy!, exchange, user),
         };
       },
       challenge: (exchange, { status }) =>
@@ -235,13 +247,4 @@ export function passportScheme<User = Record<string, unknown>>(
       openApi: options.openApi ?? (isBearer ? { type: 'http', scheme: 'bearer' } : undefined),
     };
   });
-}
-
-function withoutCookies(request: { headers: object }): object {
-  const headers = { ...request.headers, cookie: undefined };
-  return Object.create(request, {
-    headers: { value: headers },
-    cookies: { value: {} },
-    signedCookies: { value: {} },
-  }) as object;
 }

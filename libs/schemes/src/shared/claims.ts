@@ -17,6 +17,8 @@ export interface ClaimMapping {
   scopes?: ClaimSource;
 }
 
+export const CLAIM_MAPPING_KEYS = ['id', 'name', 'roles', 'scopes'];
+
 /** A name may itself hold dots, as a URL does. So at each level the longest name that exists wins. */
 export function claimAt(claims: unknown, path: string): unknown {
   if (!isRecord(claims)) return undefined;
@@ -36,8 +38,11 @@ function readerOf(source: ClaimSource): (claims: Claims) => string[] {
         : listOf(source).map((path) => claimAt(claims, path));
     const texts: string[] = [];
     for (const value of found) {
-      for (const it of listOf(value))
+      for (const it of listOf(value)) {
+        // JSON has rounded it, so it may equal another user's id. Nothing later may stand in for it.
+        if (typeof it === 'number' && !Number.isSafeInteger(it)) return texts;
         if (typeof it === 'number' || (typeof it === 'string' && it !== '')) texts.push(String(it));
+      }
     }
     return texts;
   };

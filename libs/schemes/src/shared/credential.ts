@@ -6,7 +6,7 @@ import {
   type SchemeResult,
 } from '../../../access/src/index.js';
 import { isHttpToken, listOf, NONE, type ExchangeBase } from '../../../core/src/index.js';
-import { isCrossSite } from './cross-site.js';
+import { isCrossSite, withoutCookies } from './cross-site.js';
 
 /** Node refuses a request whose headers pass 16 KiB in all. */
 export const MAX_CREDENTIAL_LENGTH = 8192;
@@ -114,8 +114,8 @@ export function credentialReader(
       return rejected(`the credential is longer than ${maxLength} characters`);
 
     if (typeof from !== 'function' && 'header' in from) return (exchange.secret = value);
-    const isCookie = typeof from === 'function' ? cookieHolds(exchange, value) : 'cookie' in from;
-    if (isCookie && isCrossSite(exchange, trustedOrigins)) return CROSS_SITE;
+    if (isCrossSite(exchange, trustedOrigins) && restsOnCookie(from, exchange, value))
+      return CROSS_SITE;
     // A shared cache would not take the URL for a credential (RFC 6750, section 2.3).
     if ('query' in from) exchange.setHeader('cache-control', 'private');
     return (exchange.secret = value);
@@ -124,8 +124,11 @@ export function credentialReader(
 
 export const CROSS_SITE = rejected('another site made the browser send the credential', 403);
 
-function cookieHolds(exchange: ExchangeBase, value: string): boolean {
-  return cookiesOf(exchange, '').some(([, cookie]) => decoded(cookie).includes(value));
+function restsOnCookie(source: CredentialSource, exchange: ExchangeBase, value: string): boolean {
+  if (typeof source !== 'function') return 'cookie' in source;
+  const cookies = cookiesOf(exchange, '');
+  if (cookies.some(([, cookie]) => decoded(cookie).includes(value))) return true;
+  return cookies.length > 0 && source(withoutCookies(exchange.connectRequest()) as never) !== value;
 }
 
 export function openApiOf(

@@ -41,3 +41,16 @@ export function isCrossSite(
   const host = exchange.host?.toLowerCase();
   return origin !== `https://${host}` && (isSecure === true || origin !== `http://${host}`);
 }
+
+/** An Express-like request without its cookies, or what session middleware has found by them. */
+export function withoutCookies(request: object): object {
+  const headers = { ...(request as { headers: object }).headers, cookie: undefined };
+  const blank = (value?: object) => ({ value, writable: true });
+  return Object.create(request, {
+    headers: blank(headers),
+    cookies: blank({}),
+    signedCookies: blank({}),
+    session: blank({}),
+    user: blank(),
+  }) as object;
+}
