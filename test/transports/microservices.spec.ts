@@ -88,6 +88,11 @@ describe.each(HOSTINGS)('gRPC in %s', (...hosting) => {
       @Authorize({ roles: 'admin' }) @GrpcStreamMethod('Missions') chat(messages) {
         return messages.pipe(map(({ text }) => ({ text: `re ${text}` })));
       }
+      @Authorize({ roles: 'admin' }) @GrpcStreamCall('Missions') async relay(stream) {
+        await this.access.enforce(policy().role('relay'));
+        stream.write({ text: 'relayed' });
+        stream.end();
+      }
       @GrpcStreamCall('Missions') upload(stream, done) {
         stream.on('end', () => done(null, { text: 'stored' })).resume();
       }
@@ -155,6 +160,12 @@ describe.each(HOSTINGS)('gRPC in %s', (...hosting) => {
       await read(client.watch({}, metadataOf(member))),
     ]).toEqual([Code.UNAUTHENTICATED, ['a', 'b']]);
     expect([await chat(member), await chat(admin)]).toEqual([Code.PERMISSION_DENIED, ['re hi']]);
+    const relay = (headers) => read(client.relay(metadataOf(headers)).end());
+    expect([
+      await relay({}),
+      await relay(admin),
+      await relay(await bearer({ roles: ['admin', 'relay'] })),
+    ]).toEqual([Code.UNAUTHENTICATED, Code.PERMISSION_DENIED, ['relayed']]);
     expect([await upload({}), await upload(member)]).toEqual([Code.UNAUTHENTICATED, 'stored']);
   });
 });

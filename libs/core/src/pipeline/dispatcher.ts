@@ -36,6 +36,12 @@ export function answerAsRefusal({ status, body }: Answer): HttpException {
   return new HttpException(body ?? 'Refused', status);
 }
 
+/**
+ * A guard that returns false makes Nest answer 403. One that never settles ends the call's way through
+ * Nest quietly, as middleware does by not calling next(). Nothing holds on to it.
+ */
+const halt = () => new Promise<never>(() => {});
+
 /** Runs the guard stages of a plan for whatever arrives. */
 @Injectable()
 export class Dispatcher {
@@ -116,9 +122,6 @@ export class Dispatcher {
 
     const passed = this.runPlan(plan, exchange);
     if (passed === true) return true;
-    // A guard that returns false makes Nest answer 403. One that never settles ends the request's
-    // way through Nest quietly, as middleware does by not calling next(). Nothing holds on to it.
-    const halt = () => new Promise<never>(() => {});
     return passed === false ? halt() : passed.then((yes) => yes || halt());
   }
 
@@ -139,12 +142,13 @@ export class Dispatcher {
     const transport = this.plans.transports[plan.endpoint.transport]!;
     const exchange = transport.exchangeFor(plan, args);
 
-    const refuse = (error: unknown): never => {
+    const refuse = (error: unknown): Promise<never> => {
       this.refused(exchange, error);
       exchange.finish();
+      if (transport.failDirectly?.(error, args)) return halt();
       throw error instanceof HttpException ? transport.translate(error, args) : error;
     };
-    const admit = () => {
+    const admit = (): Awaitable<boolean> => {
       if (exchange.answer) return refuse(answerAsRefusal(exchange.answer));
       if (exchange.expiresAt) exchange.origin.closeAt?.(exchange.expiresAt);
       rememberExchange(call, exchange);

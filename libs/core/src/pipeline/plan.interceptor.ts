@@ -83,10 +83,10 @@ function aroundRequest(
     exchange.statusAfterSteps = exchange.rawResponse.statusCode;
     const value = exchange.answer?.body ?? exchange.result;
     if (plan.answersDirectly && exchange.answered) {
+      // Nest would write the head of an event stream as soon as this one ends. Older ones already have.
+      const holdsStream = plan.endpoint.isEventStream && !exchange.rawResponse.headersSent;
       exchange.flush();
-      // Nest would write the head of an event stream as soon as this one ends.
-      if (plan.endpoint.isEventStream)
-        return void exchange.finished().then(() => subscriber.complete());
+      if (holdsStream) return void exchange.finished().then(() => subscriber.complete());
     }
     run.release();
     if (!run.emitted && exchange.answered) subscriber.next(value);
@@ -109,7 +109,10 @@ function aroundMessage(
   const run = new HandlerRun(handler, subscriber, exchange);
   const fail = (error: unknown) => {
     const isOurs = error instanceof HttpException && (error !== run.error || isRefusal(error));
-    subscriber.error(isOurs ? transport.translate(error, args) : error);
+    if ((isOurs || error !== run.error) && transport.failDirectly?.(error, args)) {
+      subscriber.next(undefined);
+      subscriber.complete();
+    } else subscriber.error(isOurs ? transport.translate(error, args) : error);
     exchange.finish();
   };
   const finish = () => {

@@ -1,8 +1,10 @@
+import type { EventEmitter } from 'node:events';
 import type { IncomingHttpHeaders } from 'node:http';
+import { HttpException, InternalServerErrorException, Logger } from '@nestjs/common';
 import type { Route } from '../endpoints/endpoint.js';
 import { MessageExchange, type Origin } from '../exchange/message-exchange.js';
 import { metadataOf, NEST } from '../nest-internals.js';
-import { isRecord } from '../util/text.js';
+import { isRecord, traceOf } from '../util/text.js';
 import { payloadOf, type MessageTransport } from './transport.js';
 
 interface GrpcMetadata {
@@ -70,6 +72,28 @@ function packetOrigin(data: unknown, context: RpcContext | undefined): Origin {
   };
 }
 
+function grpcStatusOf(refusal: HttpException): { code: number; message: string } {
+  return { code: GRPC_CODES[refusal.getStatus()] ?? GRPC_UNKNOWN, message: refusal.message };
+}
+
+/**
+ * Nest 11.1 and 12.0 let the error of a `@GrpcStreamCall()` go unhandled, so that any guest could end
+ * the process. Such a handler gets the call itself, and a callback unless the response is a stream.
+ */
+function failStreamCall(error: unknown, args: unknown[]): boolean {
+  const [call, callback] = args;
+  const metadata = grpcMetadata(args);
+  if (!metadata || metadata === callback) return false;
+  if (!(error instanceof HttpException))
+    new Logger('Gatehouse').error('A step failed', traceOf(error));
+  const status = grpcStatusOf(
+    error instanceof HttpException ? error : new InternalServerErrorException(),
+  );
+  if (typeof callback === 'function') callback(status, null);
+  else (call as EventEmitter).emit('error', status);
+  return true;
+}
+
 export async function rpcTransport(): Promise<MessageTransport> {
   const { RpcException } = await import('@nestjs/microservices');
   return {
@@ -79,11 +103,8 @@ export async function rpcTransport(): Promise<MessageTransport> {
       const origin = metadata ? grpcOrigin(metadata, args) : packetOrigin(args[0], context);
       return new MessageExchange(plan, origin, metadata ?? context ?? {}, args[0]);
     },
-    translate(refusal, args) {
-      const code = GRPC_CODES[refusal.getStatus()] ?? GRPC_UNKNOWN;
-      return new RpcException(
-        grpcMetadata(args) ? { code, message: refusal.message } : payloadOf(refusal),
-      );
-    },
+    translate: (refusal, args) =>
+      new RpcException(grpcMetadata(args) ? grpcStatusOf(refusal) : payloadOf(refusal)),
+    failDirectly: failStreamCall,
   };
 }

@@ -141,7 +141,9 @@ function gateWs(server: WsServer, admit: Admit, view: HandshakeView): void {
   Object.defineProperty(server.options, 'verifyClient', {
     configurable: true,
     get: () => around(own.verifyClient),
-    set: (verify: VerifyClient) => void (own.verifyClient = verify),
+    set(verify: VerifyClient) {
+      own.verifyClient = verify;
+    },
   });
 
   server.prependListener('connection', (socket, request) => {

@@ -9,6 +9,8 @@ export interface MessageTransport {
   exchangeFor(plan: Plan, args: unknown[]): MessageExchange;
   /** A refusal, as the exception that this transport's filters and clients understand. */
   translate(refusal: HttpException, args: unknown[]): Error;
+  /** Ends the call with `error` if it is of a kind where Nest cannot be left to, and says whether it was. */
+  failDirectly?(error: unknown, args: unknown[]): boolean;
 }
 
 const refusals = new WeakSet<HttpException>();
