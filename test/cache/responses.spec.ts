@@ -285,7 +285,8 @@ describe.each(adapters)('cached responses on %s', (adapter) => {
       @Controller()
       @UseInterceptors(...(level === 'class' ? [dated] : []))
       class Things {
-        @Get() @OutputCache({ ttl: '1h' }) show() {
+        @Get() @OutputCache({ ttl: '1h' }) show(@Res({ passthrough: true }) response) {
+          if (runs === 0) response.header('x-first', '1');
           return { at: new Date(runs++) };
         }
       }
@@ -298,6 +299,7 @@ describe.each(adapters)('cached responses on %s', (adapter) => {
 
       const all = [await get('/'), await get('/'), await get('/')];
       expect(all.map(({ body }) => Date.parse(body.at))).toEqual([0, 1, 2]);
+      expect(all.map(({ headers }) => headers['x-first'])).toEqual(['1', undefined, undefined]);
       expect([all[1].headers['cache-status'], warnings(), logs.errors()]).toEqual([
         'gatehouse; fwd=bypass; detail=interceptor',
         1,

@@ -14,7 +14,7 @@ import { encodeEntry, type Entry, type StoredHeader } from './entry.js';
 import type { Flight } from './flights.js';
 import { valueOf } from './hit-value.js';
 import { Recorder } from './recorder.js';
-import { cacheStatus, hitHeaders, serveEntry, substituteEntry } from './serve-entry.js';
+import { cacheStatus, hitHeaders, restorerOf, serveEntry, substituteEntry } from './serve-entry.js';
 
 /** After this many runs that gave it nothing, a request stops waiting and runs the handler. */
 const MAX_WAITS = 2;
@@ -73,11 +73,14 @@ export class CachedRequest {
   private serve(grace: number, how: string): boolean {
     const headers = this.take(grace, how);
     if (!headers) return false;
-    serveEntry(this.exchange, this.lookup.value!, headers);
-    if (this.route.surroundings.hasInterceptors) {
-      this.exchange.result = valueOf(this.lookup.value!);
-      this.exchange.standIn = { hasFailed: false, blame: (error) => this.route.pause(error) };
+    const { exchange, route } = this;
+    const entry = this.lookup.value!;
+    if (route.surroundings.hasInterceptors) {
+      const undo = restorerOf(exchange, entry);
+      exchange.result = valueOf(entry);
+      exchange.standIn = { hasFailed: false, undo, blame: (error) => route.pause(error) };
     }
+    serveEntry(exchange, entry, headers);
     this.endSpan();
     return true;
   }

@@ -50,6 +50,19 @@ export function serveEntry(exchange: HttpExchange, entry: Entry, headers: Stored
   if (length) exchange.onHead((head) => head.status === entry.status && head.set(...length));
 }
 
+/** Call it ahead of `serveEntry`. It gives the function that puts the headers back as they were. */
+export function restorerOf({ platform, response }: HttpExchange, entry: Entry): () => void {
+  const names = [...entry.headers.map(([name]) => name), ...(entry.removed ?? NONE)];
+  const before = names.length > 0 ? platform.getHeaders(response) : {};
+  return () => {
+    for (const name of names) {
+      const value = before[name];
+      if (value === undefined) platform.removeHeader(response, name);
+      else platform.setHeader(response, name, value);
+    }
+  };
+}
+
 /** Turns a response that is about to be sent into a stored one, and gives the body for it. */
 export function substituteEntry(
   { rawResponse }: HttpExchange,

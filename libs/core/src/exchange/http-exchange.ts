@@ -23,6 +23,15 @@ export interface NativeRequest {
 /** What the output cache did. `stale` is a hit past its `ttl`. */
 export type CacheResult = 'hit' | 'miss' | 'stale' | 'bypass';
 
+/** Goes with a `result` that is not the handler's own, on which the app's interceptors may fail. */
+interface StandIn {
+  hasFailed: boolean;
+  /** Takes back what was put on the response with it. */
+  undo(): void;
+  /** They have done better with the real value. */
+  blame(error: unknown): void;
+}
+
 const EXCHANGE = Symbol('nest-gatehouse exchange');
 type Carrier = IncomingMessage & { [EXCHANGE]?: HttpExchange };
 
@@ -53,8 +62,7 @@ export class HttpExchange extends ExchangeBase {
   /** The status that the adapter's response had when the steps around the handler ended. */
   statusAfterSteps = 0;
   cache: CacheResult | undefined;
-  /** Set when `result` is not the handler's own. `blame` is told if the real one then did better. */
-  standIn: { hasFailed: boolean; blame(error: unknown): void } | undefined;
+  standIn: StandIn | undefined;
   /** `Set-Cookie` lines. They join the head last, since Fastify would replace them earlier. */
   cookies: string[] | undefined;
   private hasOwnType = false;

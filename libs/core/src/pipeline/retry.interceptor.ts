@@ -19,6 +19,7 @@ export const retryInterceptor: NestInterceptor = {
         // With no answer, the error is a step's own.
         if (!standIn || !exchange.answer || statusOf(error) < 500) throw error;
         standIn.hasFailed = true;
+        standIn.undo();
         exchange.answer = exchange.result = undefined;
         return handler.handle().pipe(tap({ complete: () => standIn.blame(error) }));
       }),

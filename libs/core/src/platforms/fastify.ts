@@ -62,7 +62,11 @@ export function fastifyPlatform(adapter: AbstractHttpAdapter): Platform {
       if (isReply(response)) response.removeHeader(name);
       rawResponse(response).setHeader(name, value);
     },
-    removeHeader: (response, name) => void (response as Reply).removeHeader(name),
+    removeHeader(response, name) {
+      // Older versions of Fastify leave the raw response's header in place.
+      if (isReply(response)) response.removeHeader(name);
+      rawResponse(response).removeHeader(name);
+    },
     reply: (response, body, status) => void reply(response, body, status),
     send(response, status, headers, bytes) {
       if (!isReply(response)) return sendRaw(response as ServerResponse, status, headers, bytes);

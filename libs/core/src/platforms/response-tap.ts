@@ -71,8 +71,18 @@ export function tapResponse(response: ServerResponse, limit: number, listener: T
       flushHeaders.call(response);
     },
     write(...args: unknown[]) {
-      open();
-      if (chunks) collect(bytesOf(args[0], args[1]));
+      const bytes = chunks && bytesOf(args[0], args[1]);
+      // Older versions of Fastify write a whole body, and then end the response with nothing.
+      const isWhole =
+        !opened && !source && bytes?.length === Number(response.getHeader('content-length'));
+      const substitute = open(isWhole ? bytes : undefined);
+      if (substitute)
+        return write.call(
+          response,
+          substitute,
+          args.find((it) => typeof it === 'function'),
+        );
+      if (bytes && chunks) collect(bytes);
       return write.apply(response, args);
     },
     end(...args: unknown[]) {
