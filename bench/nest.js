@@ -29,10 +29,11 @@ export function controllerOf(name, classDecorators, routes) {
 /** Gives a function that starts the app, so that loading the adapter is not counted as boot. */
 export async function prepareApp(adapterName, metadata, logger = ['error']) {
   const adapter = await adapterOf(adapterName);
-  return async () => {
+  return async (configure) => {
     const app = await NestFactory.create(decorated(class App {}, [Module(metadata)]), adapter, {
       logger,
     });
+    configure?.(app);
     await app.listen(0, '127.0.0.1');
     return app;
   };

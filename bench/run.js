@@ -112,8 +112,8 @@ const ROUTES = [
     'RS256 + role, returning',
     '/admin',
     () => RETURNING,
-    ['bare', 'usual', 'tuned', 'ours'],
-    ['usual/bare', 'tuned/bare', 'ours/bare', 'ours/tuned'],
+    ['bare', 'usual', 'tuned', 'floor', 'ours'],
+    ['usual/bare', 'tuned/bare', 'floor/bare', 'ours/bare', 'ours/tuned'],
   ],
   ['RS256, every token new', '/admin', newTokens, ['tuned', 'ours'], ['ours/tuned']],
   [

@@ -49,7 +49,7 @@ const listen = await prepareApp(options.adapter, {
   controllers: [main, ...filler],
 });
 const startedAt = performance.now();
-const app = await listen();
+const app = await listen(stack.configure);
 const now = performance.now();
 
 process.on('disconnect', () => process.exit());

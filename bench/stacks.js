@@ -11,7 +11,7 @@ export const COOKIE_SECRET = 'a-benchmark-secret-of-32-bytes-or-more';
 const bare = async () => ({ metadata: {}, open: [], admin: [], cached: [] });
 
 /** What Nest itself charges: a guard that checks nothing, and sets constant headers as long as ours. */
-async function floor() {
+async function floor({ adapter }) {
   const guard = {
     canActivate(context) {
       const response = context.getArgByIndex(1);
@@ -24,7 +24,18 @@ async function floor() {
     ...(await bare()),
     metadata: { providers: [{ provide: APP_GUARD, useValue: guard }] },
     sendsBytes: true,
+    configure: adapter === 'express' ? (app) => app.use(storeAsDictionaries) : undefined,
   };
+}
+
+/** What `libs/core/src/platforms/express.ts` does, so that the floor has the same gain as ours. */
+function storeAsDictionaries(request, response, next) {
+  const [{ complete }, { sendDate }] = [request, response];
+  delete request.complete;
+  delete response.sendDate;
+  request.complete = complete;
+  response.sendDate = sendDate;
+  next();
 }
 
 async function passportStack(secretOrKey) {
