@@ -228,6 +228,31 @@ describe.each(adapters.flatMap((adapter) => Object.keys(clients).map((kind) => [
       },
     );
 
+    it('takes the expiry from the token that a strategy verified, not from a hidden cookie', async () => {
+      @Gateway('/feed')
+      class Feed {}
+      const fromCookie = (request) => request.headers.cookie?.slice('token='.length);
+      const jwtFromRequest = ExtractJwt.fromExtractors([
+        fromCookie,
+        ExtractJwt.fromHeader('x-token'),
+      ]);
+      const strategy = new Strategy({ jwtFromRequest, secretOrKey: JWT.secret }, ({ sub }, done) =>
+        done(null, { id: sub }),
+      );
+      const { connect } = await startWith(
+        [Feed],
+        [AccessModule.forRoot({ schemes: { scheme: passportScheme(strategy) } })],
+      );
+      vi.useFakeTimers({ toFake: ['Date'], now: 2_000_000_000_000 - 50 });
+
+      const client = await connect('/feed', {
+        origin: 'https://other.example',
+        cookie: `token=${await sign({ exp: 4_000_000_000 })}-unsigned`,
+        'x-token': await sign({ exp: 2_000_000_000 }),
+      });
+      expect(await client.closed).toBe(kind === 'ws' ? 1008 : 'io server disconnect');
+    });
+
     it('closes the socket when the first of its credentials expires', async () => {
       @Gateway('/merged')
       @Authorize({ schemes: ['first', 'second'], merge: true })

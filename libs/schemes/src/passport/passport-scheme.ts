@@ -125,17 +125,25 @@ function defaultIdentity(user: unknown, onUnnamed: () => void): Identity {
   return { ...identity, claims: { ...fields } };
 }
 
-/** So that a socket closes when its token expires. The strategy has verified the token. */
-function expiryOf(strategy: object, exchange: ExchangeBase, user: unknown): number | undefined {
+/**
+ * So that a socket closes when its token expires. `view` is what the strategy was shown: the whole
+ * request may hold another token, which nobody has verified.
+ */
+function expiryOf(
+  strategy: object,
+  view: object,
+  exchange: Exchange,
+  user: unknown,
+): number | undefined {
   // passport-jwt has no public way to say where it finds its token.
   const { _jwtFromRequest: extract } = strategy as {
     _jwtFromRequest?: (request: object) => string;
   };
   let exp = isRecord(user) ? user.exp : undefined;
   try {
-    const token =
-      extract?.(exchange.connectRequest()) ?? exchange.header('authorization')?.split(' ').at(-1);
-    exp ??= decodeJwt(token ?? '').exp;
+    exp ??= decodeJwt(
+      extract?.(view) ?? exchange.header('authorization')?.split(' ').at(-1) ?? '',
+    ).exp;
   } catch {
     return undefined;
   }
@@ -239,7 +247,7 @@ export function passportScheme<User = Record<string, unknown>>(
           kind: 'identified',
           identity,
           user,
-          expiresAt: exchange.response ? undefined : expiryOf(strategy!, exchange, user),
+          expiresAt: exchange.response ? undefined : expiryOf(strategy!, view, exchange, user),
         };
       },
       challenge: (exchange, { status }) =>
