@@ -1,7 +1,7 @@
-import { ServiceUnavailableException } from '@nestjs/common';
 import type { SessionInfo } from '../../../access/src/index.js';
 import { digest } from '../../../core/src/index.js';
 import { decodeList, updateList, type Store } from '../../../store/src/index.js';
+import { throwUnavailable } from '../shared/unavailable.js';
 
 function liveSessions(bytes: Buffer | undefined): SessionInfo[] {
   const isSession = (it: Record<string, unknown>) =>
@@ -56,10 +56,7 @@ export class SessionRegistry {
         };
       });
     } catch (cause) {
-      throw new ServiceUnavailableException(undefined, {
-        cause,
-        description: 'Service Unavailable',
-      });
+      throwUnavailable(cause);
     }
   }
 }

@@ -18,6 +18,7 @@ import type { Exchange, HttpExchange } from '../../../core/src/index.js';
 import { ADDRESS_FIX, addressProblem } from '../shared/address.js';
 import { CLAIM_MAPPING_KEYS, identityMapper } from '../shared/claims.js';
 import { isCrossSite, originsOf } from '../shared/cross-site.js';
+import { throwUnavailable } from '../shared/unavailable.js';
 import type { OpenIdConnectOptions, OpenIdTokens } from './options.js';
 import { PendingSignIns, type PendingSignIn } from './pending-sign-ins.js';
 import { describeFailure, isOutage, Provider } from './provider.js';
@@ -200,12 +201,7 @@ class OpenIdConnect implements Scheme {
   private async leave(exchange: HttpExchange): Promise<void> {
     if (isCrossSite(exchange, this.origins)) throw new ForbiddenException();
     const current = await Promise.resolve(this.session.authenticate(exchange)).catch(
-      (cause: unknown) => {
-        throw new ServiceUnavailableException(undefined, {
-          cause,
-          description: 'Service Unavailable',
-        });
-      },
+      throwUnavailable,
     );
     await this.session.signOut(exchange);
 
