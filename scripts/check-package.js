@@ -129,12 +129,15 @@ try {
     '@apollo/server@5',
     '@as-integrations/fastify@3',
     'graphql@16',
+    '@grpc/grpc-js',
+    '@grpc/proto-loader',
     'typescript@5.9',
     'socket.io-client',
     'jest@30',
     'ts-jest@29',
     '@types/jest@30',
   ]);
+  cpSync('test/fixtures/missions.proto', join(full, 'missions.proto'));
   compileAndRun(full, 'transports');
 
   // The settings are taken from the manual, so that what it says is what is tried.

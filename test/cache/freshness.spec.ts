@@ -279,6 +279,33 @@ describe.each(adapters)('runs and evictions on %s', (adapter) => {
     expect(await text(member)).toBe('run 3');
   });
 
+  it('lets a stale entry stand in for a failure that is written whole, and then ended', async () => {
+    const replies = [
+      [200, 'good'],
+      [500, 'it broke'],
+    ];
+    @Controller()
+    class Things {
+      @Get() @OutputCache({ ttl: '10s', staleIfError: '1m' }) show(@Res() response) {
+        const [status, body] = replies.shift();
+        const raw = response.raw ?? response;
+        // The cache gets ready for a failure once the handler has returned with this status.
+        raw.statusCode = status;
+        setImmediate(() => {
+          raw.setHeader('content-length', body.length).write(body);
+          raw.end();
+        });
+      }
+    }
+    const { get } = await start(adapter, {
+      imports: [OutputCacheModule.forRoot()],
+      controllers: [Things],
+    });
+    await get('/');
+    advance(15_000);
+    expect([await get('/'), replies]).toMatchObject([{ status: 200, text: 'good' }, []]);
+  });
+
   it('lets a stale entry stand in for a failure, but not for a 4xx, nor once it is evicted', async () => {
     const { get, status, text, handler, hold, evict, logs } = await startWith({
       staleIfError: '1m',

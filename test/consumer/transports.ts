@@ -1,11 +1,24 @@
 import assert from 'node:assert/strict';
 import { once } from 'node:events';
 import { createServer, type AddressInfo } from 'node:net';
+import {
+  credentials,
+  loadPackageDefinition,
+  status,
+  type ServiceClientConstructor,
+  type ServiceError,
+} from '@grpc/grpc-js';
+import { loadSync } from '@grpc/proto-loader';
 import { ApolloDriver } from '@nestjs/apollo';
 import { Controller, Global, Module } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import { GraphQLModule, Query, Resolver } from '@nestjs/graphql';
-import { ClientProxyFactory, MessagePattern, Transport } from '@nestjs/microservices';
+import {
+  ClientProxyFactory,
+  GrpcStreamCall,
+  MessagePattern,
+  Transport,
+} from '@nestjs/microservices';
 import { FastifyAdapter } from '@nestjs/platform-fastify';
 import { SubscribeMessage, WebSocketGateway } from '@nestjs/websockets';
 import { Authorize, Caller, type Principal } from 'nest-gatehouse';
@@ -68,12 +81,53 @@ async function ask(url: string, headers: Record<string, string>): Promise<string
   return ((await response.json()) as { data: { who: string } | null }).data?.who;
 }
 
-/** This Nest lets clients into a gateway's own port while the app is still starting. */
-async function checkEarlyGuest(): Promise<void> {
+async function freePort(): Promise<number> {
   const probe = createServer().listen(0, '127.0.0.1');
   await once(probe, 'listening');
   const { port } = probe.address() as AddressInfo;
   await once(probe.close(), 'close');
+  return port;
+}
+
+/** This Nest leaves the error of a stream call unhandled, which would end the process. */
+async function checkStreamCallGuest(): Promise<void> {
+  @Controller()
+  class Uploads {
+    @GrpcStreamCall('Missions')
+    upload(_call: unknown, done: (error: null, reply: object) => void): void {
+      done(null, { text: 'stored' });
+    }
+  }
+
+  @Module({ imports: [ThingsModule], controllers: [Uploads] })
+  class Streams {}
+  const options = {
+    package: 'test',
+    protoPath: 'missions.proto',
+    url: `127.0.0.1:${await freePort()}`,
+  };
+  const app = await NestFactory.createMicroservice(Streams, {
+    transport: Transport.GRPC,
+    options,
+    logger: ['error'],
+  });
+  await app.listen();
+
+  const { Missions } = loadPackageDefinition(loadSync(options.protoPath)).test as {
+    Missions: ServiceClientConstructor;
+  };
+  const client = new Missions(options.url, credentials.createInsecure(), {
+    'grpc.enable_http_proxy': 0,
+  });
+  const error = await new Promise<ServiceError | null>((resolve) => client.upload(resolve).end());
+  assert.equal(error?.code, status.UNAUTHENTICATED);
+  client.close();
+  await app.close();
+}
+
+/** This Nest lets clients into a gateway's own port while the app is still starting. */
+async function checkEarlyGuest(): Promise<void> {
+  const port = await freePort();
 
   @WebSocketGateway(port)
   class OwnPort {}
@@ -140,7 +194,8 @@ async function main(): Promise<void> {
   await client.close();
   await app.close();
   await checkEarlyGuest();
-  console.log('Fastify, gateways, GraphQL and a hybrid microservice are guarded.');
+  await checkStreamCallGuest();
+  console.log('Fastify, gateways, GraphQL, gRPC and a hybrid microservice are guarded.');
 }
 
 void main();

@@ -138,6 +138,27 @@ describe.each(adapters)('passportScheme on %s', (adapter) => {
     expect([401, 403]).toContain(await statusFrom('cross-site'));
   });
 
+  it('hides the user that session middleware found from a strategy, on a cross-site write', async () => {
+    const strategy = {
+      authenticate(request) {
+        return request.user ? this.success(request.user) : this.pass();
+      },
+    };
+    const sessions = (request, _response, next) => {
+      request.user = { id: 'ann' };
+      next();
+    };
+    const { post } = await startMe(
+      adapter,
+      { schemes: { known: passportScheme(strategy) } },
+      { configure: (app) => app.use(sessions) },
+    );
+    const statusFrom = async (site) =>
+      (await post('/me', { cookie: 'sid=1', 'sec-fetch-site': site })).status;
+
+    expect([await statusFrom('same-origin'), await statusFrom('cross-site')]).toEqual([200, 401]);
+  });
+
   it('shows a strategy no cookie on a cross-site write', async () => {
     const jwtFromRequest = (request) => request.get('cookie')?.slice('t='.length);
     const strategy = new JwtStrategy({ ...jwtOptions, jwtFromRequest }, (payload, done) =>
