@@ -47,7 +47,14 @@ export { openApiOf } from './authentication/open-api.js';
 export { isExplicitOnly, Schemes, type NamedScheme } from './authentication/schemes.js';
 export { decisionOf, type Decision, type DenialReason } from './contracts/decision.js';
 export { Authorizer } from './rules/authorizer.js';
-export { predict, rulesWithin, type KnownCaller, type Rule } from './rules/rule.js';
+export {
+  partsOf,
+  predict,
+  rulesWithin,
+  type KnownCaller,
+  type Rule,
+  type RuleShape,
+} from './rules/rule.js';
 export { DecisionSubject } from './rules/subject.js';
 export type { ListCondition, ListFilter } from './contracts/list-filter.js';
 export { RoleTable } from './rules/role-table.js';
@@ -92,7 +99,6 @@ export {
 export type {
   AccessOptions,
   AuthenticationEvent,
-  DecisionEvent,
   DevBypassOptions,
   PolicyProvider,
 } from './contracts/options.js';
@@ -108,12 +114,25 @@ export {
 export { fieldRules, FieldRules, type FieldRule } from './contracts/field-rules.js';
 export { CallerValue, fromCaller, type FieldMatch, type Match } from './contracts/match.js';
 export type { TenantOptions } from './contracts/roles.js';
-export { testsIn, type RecordTest } from './rules/records/record-test.js';
+export { resolveTests, testsIn, type RecordTest } from './rules/records/record-test.js';
 export { toNumeric, type Scalar } from './rules/records/values.js';
-export { policyTenantsOf } from './rules/records/record-tenant.js';
+export { confinementsOfResource, policyTenantsOf } from './rules/records/record-tenant.js';
 export { namesIn, NO_MEMBERSHIP, type Membership } from './rules/tenants/memberships.js';
-export { ALL_LIMITS, cappedRule, limitsOf } from './rules/caps/caps.js';
+export { ALL_LIMITS, cappedRule, capsOf, limitsOf, type Cap } from './rules/caps/caps.js';
 export { linkOfActor } from './contracts/scheme-context.js';
 export { parametersOfDemand, stepUpParametersOf } from './authentication/challenge.js';
 export type { AuthenticationDemand } from './contracts/decision.js';
 export type { AuthenticationOptions } from './contracts/policy.js';
+export type {
+  AuditEntry,
+  AuditEvent,
+  AuditOptions,
+  DecisionEvent,
+  DivergenceEvent,
+} from './contracts/decision-events.js';
+export type * from './rules/data/policy-data.js';
+export { byKey, RuleWriter } from './rules/data/rule-writer.js';
+export { ACCESS_OPTIONS } from './contracts/options.js';
+export { every, some } from './rules/combine.js';
+export type { MatchTest } from './rules/records/parse-match.js';
+export { predicateOf } from './rules/records/record-predicate.js';

@@ -56,7 +56,7 @@ export {
   type NotedDecision,
   type Obstacle,
 } from './exchange/dependencies.js';
-export { PipelineEvents, type RefusalEvent } from './exchange/events.js';
+export { PipelineEvents, type RefusalEvent, type ShadowEvent } from './exchange/events.js';
 export { ExchangeBase, NONE, onlyNameAmong, type Answer } from './exchange/exchange-base.js';
 export {
   bindingFor,
@@ -197,7 +197,7 @@ export {
   compact,
 } from './util/text.js';
 export { serviceUnavailable } from './util/unavailable.js';
-export { fingerprintOfValue } from './util/value-fingerprint.js';
+export { copyOfData, fingerprintOfValue } from './util/value-fingerprint.js';
 export { withoutStack } from './util/without-stack.js';
 export { type Kind, type AnyKind, type Fields, readSetting } from './setup/kind.js';
 export { reportingAtOnce } from './setup/place.js';
@@ -209,3 +209,6 @@ export {
   noteAuthentication,
 } from './exchange/authentication.js';
 export { carriesMcpCalls } from './transports/rpc/mcp.js';
+export { fingerprintOfCode, fingerprintOfSettings } from './util/code-fingerprint.js';
+export { isAppMetadata, isDrawnName } from './nest/app-metadata.js';
+export { declaredInputsOf } from './nest/route-inputs.js';

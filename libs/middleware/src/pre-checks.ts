@@ -68,6 +68,8 @@ function planHeader(mark: string | HeaderRule, boot: BootContext): LibGuardStep 
     stage: 'beforeAuth',
     name: `header ${rule.name}`,
     refusesWith: 400,
+    // A fixed value may be a secret.
+    test: typeof rule.test === 'string' ? 'a value' : rule.test,
     run(exchange) {
       const value = exchange.header(rule.name);
       if (!value || !passes(value))

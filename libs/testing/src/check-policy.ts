@@ -72,6 +72,7 @@ export async function checkPolicy<R>(
 
   const sources = policySources(given.policies, boot);
   const handlers = providers.map((it) => ({
+    type: it.constructor,
     requirements: requirementsOf(it.constructor),
     get: () => it as RequirementHandler,
   }));

@@ -32,6 +32,7 @@ export function defineScheme<O extends object = object>(
     new SchemeFactory({
       options: given ?? {},
       create: (options: O, context) => withDefaults(context, (it) => create(options, it)),
+      appCode: create,
       checksOrigin: false,
     });
 }

@@ -2,7 +2,6 @@ import type { Type } from '@nestjs/common';
 import type {
   ActingIdentity,
   Duration,
-  Endpoint,
   EndpointFilter,
   Exchange,
   GuardOptions,
@@ -14,7 +13,7 @@ import type {
   SchemeName,
 } from '../../../core/src/index.js';
 import type { Store } from '../../../store/src/index.js';
-import type { Decision } from './decision.js';
+import type { AuditOptions, DivergenceEvent } from './decision-events.js';
 import type { AuthorizeOptions } from './marks.js';
 import type { PolicyFor, PolicyRef } from './policy.js';
 import type { RequirementHandler } from './requirement.js';
@@ -70,16 +69,6 @@ export type AuthenticationEvent =
       readonly reason: string;
       readonly exchange: Exchange;
     };
-
-export interface DecisionEvent {
-  readonly decision: Decision;
-  readonly principal: Principal | undefined;
-  readonly resource: unknown;
-  /** The tenant that the policy was decided for, or else that of the call. It is `undefined` if there are several. */
-  readonly tenant?: string;
-  readonly endpoint: Endpoint | undefined;
-  readonly requestId: string | undefined;
-}
 
 export interface AccessOptions extends GuardOptions {
   /** The ways in which a caller can be identified, each under a name of your choice. */
@@ -171,12 +160,19 @@ export interface AccessOptions extends GuardOptions {
   store?: Store;
   /** Names this build of the app, so that it uses no decision that another build has cached in the `store`. */
   version?: string;
-  /** The time limit of each scheme, check, handler, loader, `enrich`, `rolesIn` and `permissionsIn`. @default '10s' */
+  /** The time limit of each scheme, check, handler, loader, `enrich`, `rolesIn`, `permissionsIn` and required `onDecision`. @default '10s' */
   timeout?: Duration;
   /** Hears of sign-ins, sign-outs, other ends of sessions, and refused credentials. */
   onEvent?: Hook<'onEvent', [event: AuthenticationEvent], unknown>;
-  /** Hears of every policy decision, for an audit trail. */
-  onDecision?: Hook<'onDecision', [event: DecisionEvent], unknown>;
+  /**
+   * Hears of every policy decision, for an audit trail.
+   *
+   * @example
+   * onDecision: { listener: ({ entry }) => auditLog.insert(entry), required: true }
+   */
+  onDecision?: AuditOptions['listener'] | AuditOptions;
+  /** Hears where a policy's `shadow()` would have decided otherwise. */
+  onDivergence?: Hook<'onDivergence', [event: DivergenceEvent], unknown>;
   /** Has the `tools/list` of an MCP server leave out the tools that the caller's roles, permissions, scopes or claims do not allow. */
   filterMcpTools?: boolean;
   /** Puts the reasons of a refusal in its response. It stops the boot outside development. */

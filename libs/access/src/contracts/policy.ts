@@ -54,6 +54,7 @@ export type Clause =
   | { kind: 'authentication'; options: AuthenticationOptions }
   | { kind: 'match'; match: unknown }
   | { kind: 'require'; requirement: object }
+  | { kind: 'shadow'; current: PolicyFor<never>; next: PolicyRef<never> }
   | { kind: 'anyOf' | 'allOf'; policies: readonly PolicyRef<never>[] };
 
 export interface PolicySpec {
@@ -176,6 +177,17 @@ export class Policy<R = unknown> implements PolicyFor<R> {
     return new Policy({ ...this.spec, remedy: path });
   }
 
+  /**
+   * Decides as this policy does. Once the call is over, it also tries `next` in this policy's place, and reports to
+   * `onDivergence` where that would have decided otherwise.
+   *
+   * @example
+   * policy().role('editor').shadow(policy().permission('page:write'))
+   */
+  shadow(next: PolicyRef<R>): Policy<R> {
+    return new Policy({ clauses: [{ kind: 'shadow', current: this, next }], guests: 'asMembers' });
+  }
+
   private and(clause: Clause): Policy<R> {
     const { clauses, guests } = this.spec;
     return new Policy({
@@ -203,6 +215,7 @@ export interface SignedInPolicy<R = unknown> extends Policy<R> {
   require(requirement: object): SignedInPolicy<R>;
   cacheFor(ttl: Duration, options?: { key?: (resource: R) => string }): SignedInPolicy<R>;
   remedy(path: string): SignedInPolicy<R>;
+  shadow(next: PolicyRef<R>): SignedInPolicy<R>;
 }
 
 /**

@@ -190,6 +190,8 @@ export interface SchemeRecipe {
   /** Loads code that most apps have no use for. `create` gets what it gives. */
   readonly load?: () => Promise<unknown> | undefined;
   readonly create: (options: never, context: BuiltInContext, loaded: never) => Scheme;
+  /** For a snapshot: the code of the app's that it runs, apart from that in its options. */
+  readonly appCode?: unknown;
   /** The scheme refuses cross-site writes by itself, with or without `context.credential()`. */
   readonly checksOrigin: boolean;
 }
@@ -210,7 +212,7 @@ export function builtInScheme<
 
 /** @internal Has the options of a scheme from `defineScheme` read before it gets them. */
 export function describedAs(described: AnyKind, { recipe }: SchemeFactory): SchemeFactory {
-  return new SchemeFactory({ ...recipe, described });
+  return new SchemeFactory({ ...recipe, described, appCode: undefined });
 }
 
 export type SchemeSource = SchemeFactory | Scheme | Type<Scheme>;

@@ -1,6 +1,7 @@
 // How the options of the module, of its marks and of every scheme are read.
 import {
   GUARD_FIELDS,
+  isRecord,
   isRole,
   kind,
   tidySetting,
@@ -9,6 +10,7 @@ import {
   type Kind,
   type Setting,
 } from '../../../core/src/index.js';
+import type { AuditOptions } from './decision-events.js';
 import type { AuthorizeOptions, ResourceMark } from './marks.js';
 import type { AccessOptions, DevBypassOptions } from './options.js';
 import type { RoleDefinition, TenantOptions } from './roles.js';
@@ -86,6 +88,13 @@ const devBypass = kind.group<DevBypassOptions>()({
 const isSwitchedOff = (options: unknown): options is never =>
   !options || [false, undefined].includes((options as { enabled?: false }).enabled);
 
+const audit = kind.group<AuditOptions>()(
+  { listener: kind.code, required: kind.flag },
+  { required: ['listener'] },
+);
+
+const isNoGroup = (value: unknown): value is AuditOptions['listener'] => !isRecord(value);
+
 export const accessOptions = kind.group<AccessOptions>()({
   schemes: kind.code,
   defaultSchemes: kind.orCode(kind.list(kind.name)),
@@ -109,7 +118,8 @@ export const accessOptions = kind.group<AccessOptions>()({
   version: kind.name,
   timeout: kind.timer(),
   onEvent: kind.code,
-  onDecision: kind.code,
+  onDecision: kind.unless(isNoGroup, audit),
+  onDivergence: kind.code,
   filterMcpTools: kind.flag,
   explain: kind.flag,
   devBypass: kind.unless(isSwitchedOff, devBypass),

@@ -6,6 +6,7 @@ import {
   FeatureRegistry,
   isDevelopment,
   listOf,
+  NONE,
   type BootContext,
   type DiscoveredEndpoint,
   type Endpoint,
@@ -36,6 +37,7 @@ import { every } from '../rules/combine.js';
 import { requirementsOf } from '../rules/policy-sources.js';
 import { policyTenantsOf } from '../rules/records/record-tenant.js';
 import { predict, rulesWithin, tenantsOfStep, type Rule } from '../rules/rule.js';
+import { nextOf } from '../rules/shadow-rule.js';
 import { checkTenantSources } from '../rules/tenants/tenant-source.js';
 import { openingOf } from './anonymous-option.js';
 import { CallerAccessPlanner } from './caller-access.js';
@@ -56,12 +58,16 @@ import { ThrottlerCheck } from './throttler-check.js';
 export interface EndpointAccess extends RefusalStyle {
   /** Unset if guests are let in without any check. */
   readonly rule: Rule | undefined;
+  /** `rule` in its parts: one for each class or method that has marks. */
+  readonly levels: readonly Rule[];
   /** The rule is the fallback, since the endpoint has no mark. */
   readonly isFallback: boolean;
   /** Unset where a selector chooses them for each request. */
   readonly schemes: readonly NamedScheme[] | undefined;
   /** Its marks name schemes, which then run even where the call could take over its caller. */
   readonly namesSchemes: boolean;
+  /** Every scheme runs, and their identities are joined. */
+  readonly merge: boolean;
   readonly resources: readonly ResourcePlan[];
   /** For callers with `limitTo`: the cap of `rule`, and then that of each resource. */
   caps(): readonly Cap[];
@@ -159,8 +165,12 @@ export class AccessPlanner implements Feature {
 
     this.byEndpoint.set(endpoint, plan.access);
     const isLeftOut = plan.access.isFallback && !this.enhancers.takesDefaults(endpoint);
-    if (plan.access.rule && !isLeftOut)
-      checkTenantSources(plan.access.rule.tenants, endpoint, boot);
+    // A shadow that could never be put in force is a mistake too.
+    const withNext = (rule: Rule | undefined) => (rule ? new Set([rule, nextOf(rule)]) : NONE);
+    for (const it of isLeftOut ? NONE : withNext(plan.access.rule)) {
+      checkTenantSources(it.tenants, endpoint, boot);
+      checkNeedsNoRecord(it, boot);
+    }
     const rules = [
       isLeftOut ? undefined : plan.access.rule,
       ...plan.access.resources.map((it) => it.rule),
@@ -169,9 +179,9 @@ export class AccessPlanner implements Feature {
     this.authorizer.tenantRoles.expectTenants(endpoint, tenants);
     const ofRecords = rules.flatMap((it) => (it ? policyTenantsOf(it) : [])).map((it) => it.source);
     checkTenantParameter(endpoint, [...tenants, ...ofRecords], boot);
-    if (plan.access.rule && !isLeftOut) checkNeedsNoRecord(plan.access.rule, boot);
     if (this.options.permissionsIn)
-      for (const it of rules) if (it) checkPermissionsHaveTenant(it, this.authorizer.roles, boot);
+      for (const it of rules.flatMap((rule) => [...withNext(rule)]))
+        checkPermissionsHaveTenant(it, this.authorizer.roles, boot);
     if (plan.refusesGuests)
       this.throttler.note(endpoint, plan.access.schemes ?? [...this.schemes.byName.values()]);
     const carriesCalls = endpoint.kind === 'handler' && carriesMcpCalls(endpoint);
@@ -192,18 +202,19 @@ export class AccessPlanner implements Feature {
       challenge: 'challenge' in settings ? this.schemes.find(settings.challenge!, boot) : undefined,
       onDenied: settings.onDenied ? boot.hook(settings.onDenied, 'onDenied') : this.onDenied,
     };
+    const merge = (settings.merge ?? this.options.merge) === true;
+    const parts = own ? levels.map(every) : listOf(rule);
     // Most apps have no caller with a limit, so these are made on their first use.
     let knownCaps: readonly Cap[] | undefined;
     const caps = (): readonly Cap[] =>
-      (knownCaps ??= capsOf([
-        own ? levels.map(every) : listOf(rule),
-        ...resources.map((it) => listOf(it.rule)),
-      ]));
+      (knownCaps ??= capsOf([parts, ...resources.map((it) => listOf(it.rule))]));
     const resources = this.resourcesOf(endpoint, style, caps, boot);
     const schemes = named ?? (this.authenticator.select ? undefined : this.authenticator.defaults);
     const access = {
       ...style,
       rule,
+      levels: parts,
+      merge,
       isFallback: !isMarked && !anonymous,
       schemes,
       namesSchemes: named !== undefined,
@@ -215,7 +226,6 @@ export class AccessPlanner implements Feature {
       (it) => it && predict(it) !== true,
     );
 
-    const merge = (settings.merge ?? this.options.merge) === true;
     const needsGuard = endpoint.isMarked(USES_CALLER_ACCESS) && endpoint.kind !== 'field';
     const steps: LibStep[] = [
       {
@@ -246,6 +256,10 @@ export class AccessPlanner implements Feature {
   afterPlanning(boot: BootContext): void {
     this.callerAccess.afterPlanning(boot);
     this.throttler.afterPlanning(boot);
+    this.authorizer.audit?.noteRulesInForce(
+      [this.authorizer.roles.data, this.options.tenantField],
+      this.usesOfRules(),
+    );
     this.mcp = undefined;
     if (this.options.filterMcpTools && ![...this.byEndpoint.keys()].some(carriesMcpCalls))
       boot
@@ -258,6 +272,18 @@ export class AccessPlanner implements Feature {
 
   readsAtBoot(type: Type): string | undefined {
     return requirementsOf(type).length > 0 ? '@Handles' : undefined;
+  }
+
+  private usesOfRules(): [where: string, rules: Rule[]][] {
+    const named = Array.from(this.authorizer.named, ([name, rule]): [string, Rule[]] => [
+      name,
+      [rule],
+    ]);
+    const ofEndpoints = Array.from(this.byEndpoint, ([{ routes }, access]): [string, Rule[]] => [
+      JSON.stringify([routes, access.schemes?.map(({ name }) => name)]),
+      [access, ...access.resources].flatMap(({ rule }) => rule ?? []),
+    ]);
+    return [...named, ...ofEndpoints];
   }
 
   private mcpAccess(): Promise<McpAccess> {

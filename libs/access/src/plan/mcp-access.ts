@@ -98,8 +98,7 @@ export class McpAccess {
           await Promise.all(partsOf(rule).map(lackOf)),
         );
       // The tenant is in the tool's arguments, or in its record.
-      const isOpen =
-        shape.isAboutSignIn || (shape.isInTenant && rule.tenants.every((it) => it.param));
+      const isOpen = shape.signIn ?? (shape.isInTenant && rule.tenants.every((it) => it.param));
       if (isOpen) return carrier.principal && NONE;
       const failure = await this.authorizer.tryClause(rule, carrier);
       return !failure || failure.errored ? NONE : failure.scopes;

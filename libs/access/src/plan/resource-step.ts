@@ -16,12 +16,14 @@ import {
 } from '../../../core/src/index.js';
 import type { ResourceMark } from '../contracts/marks.js';
 import { loadedResources } from '../contracts/parameters.js';
+import { policy } from '../contracts/policy.js';
 import { MissingTenantError, PolicyMistake } from '../contracts/tenant-errors.js';
 import type { RefusalStyle } from '../refusal/denial.js';
 import type { Refuser } from '../refusal/refuser.js';
 import type { Authorizer } from '../rules/authorizer.js';
 import type { Cap } from '../rules/caps/caps.js';
 import { predict, tenantsOfStep, type Rule } from '../rules/rule.js';
+import { nextOf } from '../rules/shadow-rule.js';
 import { checkTenantSources } from '../rules/tenants/tenant-source.js';
 import { idReaderOf } from './resource-id.js';
 
@@ -29,6 +31,9 @@ export interface ResourcePlan {
   readonly step: LibGuardStep;
   readonly rule: Rule | undefined;
   readonly hide: boolean;
+  readonly loader: object;
+  /** Where the request names the resource, such as `id` or `body pageId`. */
+  readonly idPlace: string;
   /** The query parameter or the field of the body that names the resource, if the path does not. */
   readonly query: string | undefined;
   readonly body: string | undefined;
@@ -45,6 +50,8 @@ interface Tools {
   readonly capOf: () => Cap;
 }
 
+const ANYONE = policy().allowGuests();
+
 export function planResource(
   mark: ResourceMark,
   endpoint: DiscoveredEndpoint,
@@ -57,7 +64,10 @@ export function planResource(
   const load = boot.hook(loader, 'load');
   const rule = 'policy' in mark ? authorizer.compile(mark.policy!, boot) : undefined;
   const needsCaller = rule !== undefined && predict(rule) === false;
-  if (rule) checkTenantSources(rule.tenants, endpoint, boot);
+  if (rule) checkTenantSources([...rule.tenants, ...nextOf(rule).tenants], endpoint, boot);
+
+  // The audit trail names it where a mark with no policy refuses another tenant's record.
+  const ownRule = rule ?? authorizer.compile(ANYONE, boot);
 
   const loadInTime = async (exchange: ExchangeBase, id: string) => {
     try {
@@ -80,9 +90,13 @@ export function planResource(
     if (!exchange.answered) throw withoutStack(() => new NotFoundException());
   };
 
-  const answerForeign = (exchange: ExchangeBase, id: string): Promise<void> => {
+  const answerForeign = async (exchange: ExchangeBase, id: string, record: unknown) => {
     const reason = 'the record belongs to another tenant';
-    refuser.deny(exchange, 404, { reasons: [{ policy: name, requirement: 'the tenant', reason }] });
+    const failure = (await authorizer.recordRefusal(ownRule, record, exchange, {
+      reasons: [{ policy: name, requirement: 'the tenant', reason }],
+    }))!;
+    if (failure.errored) throw refuser.failed(exchange, failure);
+    refuser.deny(exchange, 404, failure);
     return answerNotFound(exchange, id);
   };
 
@@ -105,7 +119,8 @@ export function planResource(
       exchange.outcome.decide(outcomeOfStatus(404, ['Not Found']));
       return answerNotFound(exchange, id);
     }
-    if (authorizer.isForeignToCall(rule, value, exchange)) return answerForeign(exchange, id);
+    if (authorizer.isForeignToCall(rule, value, exchange))
+      return answerForeign(exchange, id, value);
     loaded.push({ loader, id, value });
 
     const failure = rule && (await authorizer.decideForStep(rule, capOf, value, exchange));
@@ -123,6 +138,8 @@ export function planResource(
   return {
     rule,
     hide,
+    loader,
+    idPlace: idReader.description,
     query: mark.query,
     body: mark.body,
     step: { stage: 'resource', name, span: 'resource', tenants: tenantsOfStep(rule), run },

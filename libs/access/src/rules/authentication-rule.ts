@@ -50,10 +50,11 @@ export function authenticationRule(
     within === undefined ||
     (at !== undefined && Date.now() - at <= within && at - Date.now() <= MAX_SKEW);
   const isStrong = (it: Authentication) => acr.length === 0 || acr.includes(it.acr!);
+  const signIn = { ...(within !== undefined && { withinMs: within }), acr };
 
   return {
     description: site.description,
-    shape: { kind: 'caller', holdsFor: () => undefined, isAboutSignIn: true },
+    shape: { kind: 'caller', holdsFor: () => undefined, signIn },
     scopes: NONE,
     tenants: NONE,
     evaluate(subject) {

@@ -1,4 +1,4 @@
-import { Inject, Injectable, Logger, type OnModuleDestroy } from '@nestjs/common';
+import { Inject, Injectable, type OnModuleDestroy } from '@nestjs/common';
 import { ModulesContainer } from '@nestjs/core';
 import { LRUCache } from 'lru-cache';
 import {
@@ -7,22 +7,26 @@ import {
   ContextStorage,
   FloodFilter,
   NONE,
-  notifier,
-  onlyNameAmong,
+  PipelineEvents,
   type Awaitable,
   type BootContext,
-  type BoundHook,
   type ExchangeBase,
-  type Notify,
   type Principal,
 } from '../../../core/src/index.js';
 import { failFast, memoryStore } from '../../../store/src/index.js';
-import { decisionOf, verdictOf, type Failure } from '../contracts/decision.js';
+import { verdictOf, type Failure } from '../contracts/decision.js';
 import type { ListFilter } from '../contracts/list-filter.js';
-import { ACCESS_OPTIONS, type DecisionEvent } from '../contracts/options.js';
+import { ACCESS_OPTIONS } from '../contracts/options.js';
 import type { PolicyRef } from '../contracts/policy.js';
 import type { AccessSettings } from '../contracts/settings.js';
-import { cappedRule, limitsMetBy, limitsOf, noteLimitsMet, type Cap } from './caps/caps.js';
+import {
+  cappedRule,
+  limitsMetBy,
+  limitsOf,
+  noteLimitsMet,
+  type Cap,
+  type Limits,
+} from './caps/caps.js';
 import type { SiteOf } from './clauses.js';
 import { every } from './combine.js';
 import { ItemSubject, type List } from './lists/item-subject.js';
@@ -40,8 +44,11 @@ import {
   withRecordFields,
   type Confinement,
 } from './records/record-tenant.js';
+import { AuditTrail } from './reports/audit-trail.js';
+import { Shadows } from './reports/shadows.js';
 import { RoleTable } from './role-table.js';
 import type { QuickTest, Rule } from './rule.js';
+import { nextOf } from './shadow-rule.js';
 import { DecisionSubject, type Question } from './subject.js';
 import { namesIn } from './tenants/memberships.js';
 import { TenantRoles } from './tenants/tenant-roles.js';
@@ -56,14 +63,17 @@ export class Authorizer implements OnModuleDestroy {
   readonly memo: CallerMemo;
   readonly tenantRoles: TenantRoles;
   roles!: RoleTable;
-  private readonly notify: Notify;
+  readonly shadows: Shadows;
+  /** Unset without `onDecision`. */
+  audit: AuditTrail | undefined;
+  /** The rules of the `policies` option, apart from its families. */
+  readonly named = new Map<string, Rule>();
   private readonly byName = new LRUCache<string, Rule>({ max: 1000 });
   private readonly byValue = new WeakMap<object, Rule>();
   private compiler!: PolicyCompiler;
   private boot!: BootContext;
   private timeout = 0;
   private skipsPolicies!: SkipsPolicies;
-  private audit: BoundHook<[DecisionEvent], unknown> | undefined;
 
   constructor(
     @Inject(ACCESS_OPTIONS) private readonly options: AccessSettings,
@@ -71,14 +81,15 @@ export class Authorizer implements OnModuleDestroy {
     private readonly flood: FloodFilter,
     private readonly context: ContextStorage,
     facts: CallerFacts,
+    events: PipelineEvents,
   ) {
-    this.notify = notifier(new Logger('Access'), flood);
     this.memo = new CallerMemo(
       failFast(options.store ?? memoryStore({ maxBytes: 16 * 1024 * 1024 })),
       flood,
       options.version,
     );
     this.tenantRoles = new TenantRoles(this.memo);
+    this.shadows = new Shadows(events, flood, this.tenantRoles);
     facts.provideTenantRoles(async (exchange, tenant) => {
       const subject = new DecisionSubject(this.questionOf(exchange), undefined);
       return namesIn(await this.tenantRoles.membershipOf(tenant, subject));
@@ -86,7 +97,7 @@ export class Authorizer implements OnModuleDestroy {
   }
 
   async setUp(boot: BootContext, timeout: number, skipsPolicies: SkipsPolicies): Promise<void> {
-    const { policies, handlers: listed = [], onDecision } = this.options;
+    const { policies, handlers: listed = [], onDecision, onDivergence } = this.options;
     const provided = providedHandlers(this.modules);
     const handlers = [
       ...provided.map(({ type, token }) => handlerOf(type, boot, token)),
@@ -95,7 +106,18 @@ export class Authorizer implements OnModuleDestroy {
         .map((type) => handlerOf(type, boot)),
     ];
     const sources = policySources(policies, boot);
-    this.audit = onDecision && boot.hook(onDecision, 'onDecision');
+    if (onDecision) {
+      const { listener, required } =
+        typeof onDecision === 'object' ? onDecision : { listener: onDecision, required: false };
+      this.audit = new AuditTrail({
+        listener: boot.hook(listener, 'onDecision'),
+        isRequired: required === true,
+        timeout,
+        flood: this.flood,
+        tenantRoles: this.tenantRoles,
+      });
+    }
+    this.shadows.listener = onDivergence && boot.hook(onDivergence, 'onDivergence');
     this.boot = boot;
     this.timeout = timeout;
     this.skipsPolicies = skipsPolicies;
@@ -113,7 +135,8 @@ export class Authorizer implements OnModuleDestroy {
     });
     await boot.settle();
     // Compiling each named policy also checks those that only `Access.check` will ask for.
-    for (const name of sources.named.keys()) this.compile(name, boot.about(`The policy "${name}"`));
+    for (const name of sources.named.keys())
+      this.named.set(name, this.compile(name, boot.about(`The policy "${name}"`)));
   }
 
   compile(policy: PolicyRef<never>, boot: BootContext): Rule {
@@ -196,28 +219,25 @@ export class Authorizer implements OnModuleDestroy {
       : isItem
         ? subject.decide(capped)
         : capped.evaluate(subject);
-    const { audit } = this;
-    if (!audit) return outcome;
-    return andThen(outcome, (failure) => {
-      const { principal, resource, origin, question } = subject;
-      const decision = decisionOf(rule.description, failure);
-      const found =
-        rule.tenants.length > 0
-          ? this.tenantRoles.tenantOfDecision(question)
-          : (onlyNameAmong(tenantsNamedBy(resource, rule)) ?? question.tenantOfCall);
-      return andThen(found, (tenant) => {
-        const event = {
-          decision,
-          principal,
-          resource,
-          tenant,
-          endpoint: origin?.endpoint,
-          requestId: origin?.id,
-        };
-        this.notify('onDecision', () => audit(origin, event));
-        return failure;
-      });
-    });
+    return this.audit ? andThen(outcome, (it) => this.record(rule, subject, it)) : outcome;
+  }
+
+  /** Tells the audit trail that a record has been refused as another tenant's. It gives the failure that counts. */
+  recordRefusal(
+    rule: Rule,
+    resource: unknown,
+    exchange: ExchangeBase,
+    failure: Failure,
+  ): Awaitable<Failure | undefined> {
+    return this.record(
+      rule,
+      new DecisionSubject(this.questionOf(exchange, rule), resource),
+      failure,
+    );
+  }
+
+  hasShadow(rule: Rule, { principal }: Pick<Question, 'principal'>): boolean {
+    return nextOf(rule) !== rule && !this.skipsPolicies(principal);
   }
 
   /** Runs one clause that is about the caller alone. It is no decision, so the audit trail does not hear of it. */
@@ -234,9 +254,17 @@ export class Authorizer implements OnModuleDestroy {
     exchange: ExchangeBase,
   ): Awaitable<Failure | undefined> {
     const subject = new DecisionSubject(this.questionOf(exchange, rule), resource);
-    let outcome = exchange.principal?.limitTo
-      ? this.decideWithin(capOf(), rule, subject)
+    const limits = limitsOf(exchange.principal);
+    const met = limits && limitsMetBy(exchange);
+    let outcome = limits
+      ? this.decideWithin(capOf(), met, rule, subject)
       : this.decide(rule, subject);
+    if (this.hasShadow(rule, subject))
+      outcome = andThen(outcome, (failure) => {
+        const narrow = (next: Rule) => (limits ? capOf().next().ruleFor(limits, met) : next);
+        this.shadows.compareLater({ rule, question: subject.question, resource, failure, narrow });
+        return failure;
+      });
     // That includes tenants which the decision did not need, as for an administrator of all tenants.
     const ofRecord = tenantsNamedBy(resource, rule);
     if (rule.tenants.length + ofRecord.length > 0)
@@ -261,6 +289,7 @@ export class Authorizer implements OnModuleDestroy {
   /** Whether each item passes the rule, or the failure of a check that could not answer. */
   async decideEach(
     rule: Rule,
+    capped: Rule,
     list: List,
     items: readonly unknown[],
     isAudited: boolean,
@@ -268,14 +297,14 @@ export class Authorizer implements OnModuleDestroy {
     const reads = new DecisionSubject(list.question, undefined);
     const inFull: QuickTest = (item) => {
       const subject = new ItemSubject(list, item);
-      return andThen(this.decide(rule, subject), (failure) => {
+      return andThen(this.decide(rule, subject, capped), (failure) => {
         reads.join(subject);
         return verdictOf(failure);
       });
     };
     const quick = this.skipsPolicies(list.question.principal)
       ? () => true
-      : quickTestOf(rule, list, reads);
+      : quickTestOf(capped, list, reads);
     const verdicts = await verdictsOn(items, isAudited && this.audit ? inFull : quick);
     list.dependencies.include(reads.dependencies);
     return verdicts;
@@ -288,18 +317,29 @@ export class Authorizer implements OnModuleDestroy {
   }
 
   onModuleDestroy(): Promise<void> {
+    this.shadows.close();
     return this.memo.entries.close();
+  }
+
+  /** What a shadow's check asks for decides nothing, so it is not recorded. */
+  private record(
+    rule: Rule,
+    subject: DecisionSubject,
+    failure: Failure | undefined,
+  ): Awaitable<Failure | undefined> {
+    const { audit, shadows } = this;
+    return audit && !shadows.isInTrial ? audit.record(rule, subject, failure) : failure;
   }
 
   private decideWithin(
     cap: Cap,
+    alreadyMet: Limits,
     rule: Rule,
     subject: DecisionSubject,
   ): Awaitable<Failure | undefined> {
-    const call = subject.origin!;
-    const capped = cap.ruleFor(limitsOf(subject.principal), limitsMetBy(call));
+    const capped = cap.ruleFor(limitsOf(subject.principal), alreadyMet);
     return andThen(this.decide(rule, subject, capped), (failure) => {
-      if (!failure) noteLimitsMet(call, cap.meets);
+      if (!failure) noteLimitsMet(subject.origin!, cap.meets);
       return failure;
     });
   }

@@ -2,6 +2,8 @@ import type { Type } from '@nestjs/common';
 import {
   andThen,
   BootContext,
+  fingerprintOfCode,
+  fingerprintOfSettings,
   fixFor,
   isClass,
   isRecord,
@@ -21,9 +23,11 @@ import { every, some } from './combine.js';
 import type { CheckOptions, Clause, PolicyRef } from '../contracts/policy.js';
 import type { PolicyContext, RequirementHandler } from '../contracts/requirement.js';
 import type { Rule } from './rule.js';
+import { shadowRule } from './shadow-rule.js';
 import { DecisionSubject } from './subject.js';
 
 export interface HandlerEntry {
+  readonly type: object;
   readonly requirements: readonly Type[];
   readonly get: Supplier<RequirementHandler>;
 }
@@ -84,8 +88,14 @@ export function compileClause(clause: Clause, context: ClauseContext): Rule {
     case 'check': {
       const { name, check } = clause;
       const options = boot.read(checkOptions, clause.options);
+      const fingerprint = () =>
+        fingerprintOfSettings([
+          fingerprintOfCode(check, 'check'),
+          options.where && fingerprintOfCode(options.where, 'where'),
+        ]);
       return judgedRule(
         siteOf(name),
+        { check, fingerprint },
         [judgeOf(check, 'check', boot)],
         options.where && judgeOf(options.where, 'where', boot),
       );
@@ -99,6 +109,8 @@ export function compileClause(clause: Clause, context: ClauseContext): Rule {
       }
     case 'require':
       return requirementRule(clause.requirement, context);
+    case 'shadow':
+      return shadowRule(context.compileMember(clause.current), context.compileMember(clause.next));
     case 'anyOf':
     case 'allOf': {
       if (clause.policies.length === 0) return empty();
@@ -134,7 +146,12 @@ function requirementRule(
     (handler) => (subject: DecisionSubject) =>
       andThen(instanceFor(handler.get, subject), (it) => it.handle(requirement, subject)),
   );
-  return judgedRule(siteOf(description), judges);
+  const fingerprint = () =>
+    fingerprintOfSettings([
+      requirement,
+      handlers.map(({ type }) => fingerprintOfCode(type, 'handle')).toSorted(),
+    ]);
+  return judgedRule(siteOf(description), { fingerprint }, judges);
 }
 
 /** A request-scoped instance may read its request, so using one counts as reading the exchange. */

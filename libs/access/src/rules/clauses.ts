@@ -15,7 +15,7 @@ import type { Clause } from '../contracts/policy.js';
 import type { Verdict } from '../contracts/requirement.js';
 import { checkedCondition } from './lists/condition.js';
 import { ItemSubject } from './lists/item-subject.js';
-import type { QuickTest, Rule, RuleShape } from './rule.js';
+import type { AppCode, QuickTest, Rule, RuleShape } from './rule.js';
 import { DecisionSubject } from './subject.js';
 import { failureAt, rethrow, tryCall, type CallSite, type Tried } from './try-call.js';
 
@@ -91,7 +91,10 @@ export function credentialRule(clause: Clause & { kind: 'scope' | 'claim' }, sit
       siteOf(description),
       () => reason,
       holds,
-      { holdsFor: (caller) => (caller.isKnownByRolesAlone ? undefined : holds(caller.principal)) },
+      {
+        holdsFor: (caller) => (caller.isKnownByRolesAlone ? undefined : holds(caller.principal)),
+        claim: clause.kind === 'claim' ? clause : undefined,
+      },
       scopes,
     );
 
@@ -126,7 +129,12 @@ export type Judge<T = Verdict> = (subject: DecisionSubject) => Awaitable<T>;
  * Runs every judge, since the last one may veto. A judge that throws might have vetoed, so the
  * others do not make up for it.
  */
-export function judgedRule(site: CallSite, judges: readonly Judge[], where?: Judge<unknown>): Rule {
+export function judgedRule(
+  site: CallSite,
+  code: AppCode,
+  judges: readonly Judge[],
+  where?: Judge<unknown>,
+): Rule {
   const judgeSite = { ...site, takesRefusals: true };
   const runJudge = (call: () => Awaitable<Verdict>, subject: DecisionSubject) =>
     tryCall(judgeSite, subject, call, (error) =>
@@ -173,6 +181,7 @@ export function judgedRule(site: CallSite, judges: readonly Judge[], where?: Jud
     description: site.description,
     shape: {
       kind: 'judged',
+      code,
       quickTestFor: judges.length === 1 ? quickTestFor : undefined,
       where:
         where &&

@@ -19,6 +19,7 @@ import type { PolicyRef } from '../contracts/policy.js';
 import { Authorizer } from './authorizer.js';
 import type { List } from './lists/item-subject.js';
 import type { Confinement } from './records/record-tenant.js';
+import { MAX_SHADOWS_OF_CALL } from './reports/shadows.js';
 import type { Rule } from './rule.js';
 import { DecisionSubject, type Question } from './subject.js';
 import type { TenantSource } from './tenants/tenant-source.js';
@@ -41,6 +42,9 @@ export interface Decided<T> extends Verdict<T> {
   /** Where the rule looks for tenants, and what the call names there. */
   readonly tenants: readonly NamedTenant[];
 }
+
+/** The items of a list are decided without their reasons. */
+const REFUSED_ITEM: Failure = { reasons: NONE };
 
 const NO_ANSWER: DecisionAnswer = { isDenial: true, text: undefined };
 
@@ -88,10 +92,10 @@ export class CodeDecisions {
     return this.ask(policy, {
       decide: async (rule, question, dependencies) => {
         const subject = new DecisionSubject(question, resource);
-        const failure = await authorizer.decide(
-          authorizer.forCode(rule, question, resource !== undefined),
-          subject,
-        );
+        const narrow = (it: Rule) => authorizer.forCode(it, question, resource !== undefined);
+        const failure = await authorizer.decide(rule, subject, narrow(rule));
+        if (authorizer.hasShadow(rule, question))
+          authorizer.shadows.compareLater({ rule, question, resource, failure, narrow });
         dependencies.include(subject.dependencies);
         return failure ? { failure } : { value: true };
       },
@@ -107,13 +111,17 @@ export class CodeDecisions {
   ): Promise<Decided<boolean[]>> {
     const { authorizer } = this;
     return this.ask<boolean[]>(policy, {
-      decide: (rule, question, dependencies) =>
-        authorizer.decideEach(
-          authorizer.forCode(rule, question, isConfined),
-          listFor(question, dependencies),
-          items,
-          isAudited,
-        ),
+      decide: async (rule, question, dependencies) => {
+        const narrow = (it: Rule) => authorizer.forCode(it, question, isConfined);
+        const list = listFor(question, dependencies);
+        const tried = await authorizer.decideEach(rule, narrow(rule), list, items, isAudited);
+        if ('value' in tried && authorizer.hasShadow(rule, question))
+          items.slice(0, MAX_SHADOWS_OF_CALL).forEach((resource, index) => {
+            const failure = tried.value[index] ? undefined : REFUSED_ITEM;
+            authorizer.shadows.compareLater({ rule, question, resource, failure, narrow });
+          });
+        return tried;
+      },
       subjectOf(verdicts = []) {
         const fingerprints = items.filter((_, index) => verdicts[index]).map(fingerprintOfResource);
         return fingerprints.includes(undefined) ? undefined : digest(fingerprints.join());

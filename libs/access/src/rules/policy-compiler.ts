@@ -170,7 +170,17 @@ export class PolicyCompiler {
       return guests === 'yes' ? (text ? `${text} (guests too)` : 'anyone') : text || 'signed in';
     };
     const isCached = policy.spec.cache !== undefined;
-    const shape = { kind: 'policy', name, body, clauses, phrase, tenant: own, isCached } as const;
+    const needsCaller = entry.length > 0;
+    const shape = {
+      kind: 'policy',
+      name,
+      body,
+      clauses,
+      needsCaller,
+      phrase,
+      tenant: own,
+      isCached,
+    } as const;
     const recordTenants = isCached ? [...listOf(own), ...policyTenantsOf(body)] : NONE;
     if (isCached && (tenant?.resource ?? recordTenants.find((it) => it.source.resource)))
       boot.invalid(

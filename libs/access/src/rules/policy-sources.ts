@@ -39,6 +39,7 @@ export function handlerOf(type: Type, boot: BootContext, token: unknown = type):
     );
   }
   return {
+    type,
     requirements: requirements.filter(Boolean),
     get: boot.supplier(type as Type<RequirementHandler>, ['handle'], token),
   };

@@ -8,12 +8,15 @@ import {
 } from '../../../core/src/index.js';
 import type { AccessSettings } from '../contracts/settings.js';
 import type { RoleDemand } from './clauses.js';
+import type { RoleData } from './data/policy-data.js';
 
 /** Works out at boot which roles meet a demand, so that a request only has to look its own roles up. */
 export class RoleTable {
   /** For each role: itself, and every role that includes it, directly or not. */
   private readonly holdersOfRole = new Map<string, Set<string>>();
   private readonly holdersOfPermission = new Map<string, Set<string>>();
+  /** Each role as it was declared, in an order that does not depend on the declaration's. */
+  readonly data: Readonly<Record<string, RoleData>>;
   private readonly isDeclared: boolean;
   /** The `permissions` option. */
   private readonly declared: ReadonlySet<string> | undefined;
@@ -51,6 +54,17 @@ export class RoleTable {
         role.permissions?.flatMap((it) => this.permissionsFor(it, here)) ?? [],
       );
     }
+
+    const sorted = (names: readonly string[] = NONE) => [...new Set(names)].toSorted();
+    this.data = Object.fromEntries(
+      sorted([...roles.keys()]).map((name) => [
+        name,
+        {
+          includes: sorted(roles.get(name)!.includes),
+          permissions: sorted(permissionsOfRole.get(name)),
+        },
+      ]),
+    );
 
     for (const [name, { includes = [] }] of roles) {
       const here = boot.about(`The role "${name}"`);

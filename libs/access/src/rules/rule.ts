@@ -6,6 +6,7 @@ import {
   type Principal,
 } from '../../../core/src/index.js';
 import type { Failure } from '../contracts/decision.js';
+import type { ClaimValue } from '../contracts/policy.js';
 import type { ParsedMatch } from './records/parse-match.js';
 import { DecisionSubject } from './subject.js';
 import type { Membership } from './tenants/memberships.js';
@@ -35,9 +36,22 @@ export interface PolicyTenant {
   readonly isExplicit: boolean;
 }
 
+/** The code of the app's that decides a clause. */
+export interface AppCode {
+  /** The function or class of a check. */
+  readonly check?: object;
+  /** A hash of all its source. */
+  fingerprint(): string;
+}
+
 /** What a rule is made of, for the code that reasons about it without running it. */
 export type RuleShape =
-  | { readonly kind: 'every' | 'some'; readonly members: readonly Rule[] }
+  | {
+      readonly kind: 'every' | 'some';
+      readonly members: readonly Rule[];
+      /** Set for `shadow()`: what is to take the place of its one member. */
+      readonly next?: Rule;
+    }
   | {
       readonly kind: 'policy';
       readonly name: string | undefined;
@@ -45,6 +59,8 @@ export type RuleShape =
       readonly body: Rule;
       /** The clauses that its description shows. */
       readonly clauses: readonly Rule[];
+      /** It refuses guests, whatever its clauses say. */
+      readonly needsCaller: boolean;
       readonly phrase: (clauses: string) => string;
       /** Set if it has `in()`. */
       readonly tenant?: PolicyTenant;
@@ -56,10 +72,11 @@ export type RuleShape =
       readonly holdsFor: (caller: KnownCaller) => boolean | undefined;
       readonly roles?: readonly string[];
       readonly permissions?: readonly string[];
+      readonly claim?: { readonly name: string; readonly values: readonly ClaimValue[] };
       /** It goes by what the caller has in a tenant. */
       readonly isInTenant?: boolean;
-      /** A new sign-in can change its answer. */
-      readonly isAboutSignIn?: boolean;
+      /** Set if a new sign-in can change its answer. */
+      readonly signIn?: { readonly withinMs?: number; readonly acr: readonly string[] };
     }
   /** The app's code decides it, or the record does. */
   | {
@@ -67,6 +84,8 @@ export type RuleShape =
       readonly where?: (subject: DecisionSubject) => Awaitable<Tried<unknown>>;
       /** Gives a test that decides as `evaluate` does, without its reasons. `subject` notes what that reads, for a whole list. */
       readonly quickTestFor?: (subject: DecisionSubject) => Awaitable<QuickTest | undefined>;
+      /** Set for a check and for a requirement. */
+      readonly code?: AppCode;
       /** Set for a `match`. */
       readonly match?: ParsedMatch;
       /** It only asks that the record, if there is one, belongs to the tenant. */

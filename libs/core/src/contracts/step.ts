@@ -36,6 +36,8 @@ export interface StepBase {
   readonly waitsFor?: readonly string[];
   /** @internal For reports: the status that it gives some requests, whoever sends them. */
   readonly refusesWith?: number;
+  /** @internal For reports: the function or pattern of the app's by which it refuses. */
+  readonly test?: unknown;
   /** @internal For reports: what is wrong with the step at the moment, if anything. */
   readonly notice?: () => string | undefined;
   /** @internal For reports: it runs a function that gets a held-back body read by looking at it. */

@@ -20,6 +20,21 @@ export interface RefusalEvent {
   readonly limit?: string;
 }
 
+/** A decision has been made again with a policy's `shadow()` in force, or that was skipped to keep within a bound. */
+export interface ShadowEvent {
+  readonly time: number;
+  /** With `wider`, the shadow would have let in a caller who was refused. */
+  readonly result: 'same' | 'wider' | 'narrower' | 'error' | 'skipped';
+  readonly requestId: string | undefined;
+  readonly endpoint: string | undefined;
+  /** The description of the policy with the shadow in force. */
+  readonly next: string;
+  readonly principalId: string | undefined;
+  readonly tenant: string | undefined;
+  /** Those of whichever of the two has refused. */
+  readonly reasons: readonly string[];
+}
+
 /** Events that one lib sends and others hear, without importing each other. */
 @Injectable()
 export class PipelineEvents {
@@ -28,5 +43,6 @@ export class PipelineEvents {
   /** Each message that has passed the guard stages. The app's own guards may still refuse it. */
   readonly admissions = new Subject<ExchangeBase>();
   readonly refusals = new Subject<RefusalEvent>();
+  readonly shadows = new Subject<ShadowEvent>();
   readonly readiness = new Subject<{ readonly name: string; readonly state: string }>();
 }

@@ -92,3 +92,26 @@ export function fingerprintOfValue(root: unknown): string | undefined {
   };
   return orUndefined(() => (add(root), digest(text)));
 }
+
+const MAX_COPIED = 200;
+
+/**
+ * A copy that later changes to `root` do not reach. It copies up to 200 plain objects and lists, and `root` itself with its
+ * class. Any other instance is shared, and so is an object with private fields.
+ */
+export function copyOfData(root: unknown): unknown {
+  let count = 0;
+  const copy = (value: unknown): unknown => {
+    if (typeof value !== 'object' || value === null || types.isProxy(value)) return value;
+    const prototype = Object.getPrototypeOf(value) as object | null;
+    const isPlain = prototype === null || Object.getPrototypeOf(prototype) === null;
+    const canBeCopied = isPlain || Array.isArray(value) || (count === 0 && gettersOf(prototype));
+    if (!canBeCopied || ++count > MAX_COPIED) return value;
+    if (Array.isArray(value)) return Array.from(value, copy);
+    const members = Object.getOwnPropertyDescriptors(value);
+    for (const member of Object.values(members))
+      if ('value' in member) member.value = copy(member.value);
+    return Object.create(prototype, members);
+  };
+  return copy(root);
+}

@@ -219,7 +219,7 @@ export function passportScheme<User = Record<string, unknown>>(
   source: string | PassportStrategyLike,
   options: PassportSchemeOptions<User> = {},
 ): SchemeFactory {
-  return builtInScheme(passportOptions, options, (settings, context) => {
+  const { recipe } = builtInScheme(passportOptions, options, (settings, context) => {
     const { boot } = context;
     // Passport has no public way to ask whether a name is registered.
     const registry = passport as unknown as {
@@ -242,5 +242,9 @@ export function passportScheme<User = Record<string, unknown>>(
       settings as PassportSchemeOptions<unknown>,
       context,
     );
+  });
+  return new SchemeFactory({
+    ...recipe,
+    appCode: typeof source === 'string' ? source : source?.constructor,
   });
 }

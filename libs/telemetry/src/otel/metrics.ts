@@ -64,6 +64,17 @@ export function countEvents(meter: Meter, events: PipelineEvents): void {
     }),
   );
 
+  const shadows = meter.createCounter('gatehouse.shadow.decisions', {
+    unit: '{decision}',
+    description: 'Decisions of policies that have a shadow, by how the shadow compares.',
+  });
+  events.shadows.subscribe(({ endpoint, result }) =>
+    shadows.add(1, {
+      ...(endpoint !== undefined && { 'gatehouse.endpoint': endpoint }),
+      'gatehouse.shadow.result': result,
+    }),
+  );
+
   const changes = meter.createCounter('gatehouse.readiness.changes', {
     unit: '{change}',
     description: 'Times that a resource entered a state.',

@@ -8,6 +8,7 @@ import {
 } from '../../../../core/src/index.js';
 import { every } from '../combine.js';
 import { predict, type Rule } from '../rule.js';
+import { nextOf } from '../shadow-rule.js';
 import { BY_PERMISSIONS, BY_TENANT, type Ways } from './ways.js';
 
 /** A set of the halves of `limitTo`, with one bit for each. */
@@ -65,6 +66,8 @@ export interface Cap {
   /** The limits that a call is within once it has passed this step. */
   readonly meets: Limits;
   ruleFor(limits: Limits, alreadyMet: Limits): Rule;
+  /** The cap that the step would have with the shadows of the endpoint's policies in force. */
+  next(): Cap;
 }
 
 /** The first rule that cannot be passed without an anchor is the cheapest to insist on. */
@@ -83,12 +86,14 @@ export function capsOf(steps: readonly (readonly Rule[])[]): Cap[] {
   const anchors = new Map<number, number>(
     HALVES.map(([bit, ways]) => [bit, anchorAmong(all, ways)]),
   );
+  let nextCaps: readonly Cap[] | undefined;
   return steps.map((rules, step) => {
     const first = steps.slice(0, step).flat().length;
     const isHere = (index: number) => index >= first && index < first + rules.length;
     const known = new Map<number, Rule>();
     return {
       meets: [...anchors].reduce((limits, [bit, index]) => limits | (isHere(index) ? bit : 0), 0),
+      next: () => (nextCaps ??= capsOf(steps.map((it) => it.map(nextOf))))[step]!,
       ruleFor(limits, alreadyMet) {
         const placeOf =
           (index: number) =>

@@ -11,7 +11,7 @@ import {
 import { PolicyMistake } from '../../contracts/tenant-errors.js';
 import type { SiteOf } from '../clauses.js';
 import { rulesWithin, type PolicyTenant, type Rule } from '../rule.js';
-import { DecisionSubject, type Question } from '../subject.js';
+import { DecisionSubject } from '../subject.js';
 import type { TenantSource } from '../tenants/tenant-source.js';
 import { failureOf, tryCall, withSite } from '../try-call.js';
 import { conditionOf } from './record-test.js';
@@ -93,7 +93,10 @@ export interface Confinement {
 /** What the tenants of the call ask of the records that `rule` decides on. The rule's own `in()` can name another field. */
 export function confinementsOfCall(
   rule: Rule | undefined,
-  { origin, tenantOfCall }: Pick<Question, 'origin' | 'tenantOfCall'>,
+  {
+    origin,
+    tenantOfCall,
+  }: { origin?: { checkedTenants: readonly NamedTenant[] }; tenantOfCall?: string },
   tenantField: string | undefined,
 ): Confinement[] {
   const explicit = (rule ? policyTenantsOf(rule) : NONE).filter((it) => it.isExplicit);
@@ -135,4 +138,30 @@ export function tenantsNamedBy(resource: unknown, rule: Rule): readonly NamedTen
       ? []
       : { place, name: orUndefined(() => tenantOfRecord(resource, field!)), recordField: field },
   );
+}
+
+/** What the tenants that the `earlier` steps of an endpoint check will ask of a resource, and which step checks each. */
+export function confinementsOfResource(
+  rule: Rule | undefined,
+  earlier: readonly (Rule | undefined)[],
+): { source: TenantSource; field: string; step: number }[] {
+  return earlier.flatMap((own, step) => {
+    if (!own) return [];
+    const named = withRecordFields(
+      own.tenants.map((place) => ({ place, name: '' })),
+      own,
+    );
+    const ofRecord = policyTenantsOf(own)
+      .filter(({ source }) => source.resource !== undefined)
+      .map(({ source, field }) => ({ place: source, name: '', recordField: field }));
+    return [...named, ...ofRecord].flatMap((tenant) =>
+      confinementsOfCall(rule, { origin: { checkedTenants: [tenant] } }, undefined).map(
+        ({ field }) => ({
+          source: tenant.place as TenantSource,
+          field,
+          step,
+        }),
+      ),
+    );
+  });
 }

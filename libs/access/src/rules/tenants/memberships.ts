@@ -34,6 +34,12 @@ export const NO_MEMBERSHIP: Membership = { roles: NONE, permissions: NONE };
 export const namesIn = ({ roles, permissions }: Membership): readonly string[] =>
   permissions.length === 0 ? roles : [...roles, ...permissions.map((it) => `\0${it}`)];
 
+/** The reverse of `namesIn`. */
+export const membershipIn = (names: readonly string[]): Membership => ({
+  roles: names.filter((it) => !it.startsWith('\0')),
+  permissions: names.filter((it) => it.startsWith('\0')).map((it) => it.slice(1)),
+});
+
 export const isLimitedToOther = ({ limitTo }: Principal, tenant: string): boolean =>
   (limitTo?.tenant ?? tenant) !== tenant;
 
@@ -78,7 +84,7 @@ export function unlessRefused<T>(work: () => Awaitable<T>): Awaitable<T | undefi
 /** Runs the `rolesIn` and `permissionsIn` options, once for each request and tenant. */
 export class Memberships {
   /** Only the testing kit sets this. It gives a membership to use in place of the options. */
-  forTest: ((principal: Principal) => Membership | undefined) | undefined;
+  forTest: ((principal: Principal, tenant: string) => Membership | undefined) | undefined;
   /** The app has a policy with `cacheFor`. */
   hasCachedDecisions = false;
   private sources: readonly Source[] = NONE;
@@ -117,7 +123,7 @@ export class Memberships {
   }
 
   private lookUp(tenant: string, question: Question): Awaitable<Result<Membership>> {
-    const forTest = this.forTest?.(question.principal!);
+    const forTest = this.forTest?.(question.principal!, tenant);
     if (forTest) return { value: forTest, dependencies: new Dependencies() };
 
     // With `runAs`, one request can have several callers.

@@ -21,6 +21,8 @@ export interface TenantSource {
   readonly header?: string;
   /** Set if the tenant is named in this field of the record, and not in the request. */
   readonly resource?: string;
+  /** Set if this function or class of the app's finds it. */
+  readonly find?: object;
   /** Whether the request says nothing at all there. For a function, that is not known. */
   isAbsentFrom?(exchange: ExchangeBase): boolean;
   /** Gives `undefined` unless the request names exactly one tenant. */
@@ -136,7 +138,10 @@ export class TenantSources {
   of(location: TenantLocation, boot: BootContext): TenantSource | undefined {
     if (typeof location === 'function') {
       const find = boot.hook(location, 'tenant');
-      const source = this.computed.get(location) ?? computedSource(location.name, find);
+      const source = this.computed.get(location) ?? {
+        ...computedSource(location.name, find),
+        find: location,
+      };
       this.computed.set(location, source);
       return source;
     }
