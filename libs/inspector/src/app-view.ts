@@ -7,6 +7,7 @@ import {
   PlanCompiler,
   type Plan,
   type Route,
+  type Step,
 } from '../../core/src/index.js';
 
 /** An app, a testing module, or a `ModuleRef`. */
@@ -17,11 +18,8 @@ export interface CheckedEndpoint {
   readonly plan: Plan;
   /** Unset without `AccessModule`, and where nothing of it runs. */
   readonly access: EndpointAccess | undefined;
-  /**
-   * The names of the steps whose answer depends on the request: pre-checks, and the app's own
-   * steps.
-   */
-  readonly checks: readonly string[];
+  /** The steps whose answer depends on the request: pre-checks, and the app's own steps. */
+  readonly checks: readonly Step[];
 }
 
 export interface Carriers {
@@ -79,12 +77,10 @@ export async function viewEndpoints(app: AppLike): Promise<EndpointView[]> {
   const all = (await compiler.compile()).map((plan) => ({
     plan,
     access: accessOf(plan, planner),
-    checks: plan.guard
-      .filter(
-        (step) =>
-          (step.refusesWith !== undefined && step.stage !== 'body') || compiler.appSteps.has(step),
-      )
-      .map((step) => step.name),
+    checks: plan.guard.filter(
+      (step) =>
+        (step.refusesWith !== undefined && step.stage !== 'body') || compiler.appSteps.has(step),
+    ),
   }));
   const fences = all.filter(({ plan }) => registry.fences.includes(plan.endpoint));
   const handshakes = all.filter(({ plan }) => plan.endpoint.kind === 'connection');

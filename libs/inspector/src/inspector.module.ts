@@ -29,7 +29,9 @@ import { Resources } from '../../readiness/src/index.js';
 import { optional, viewEndpoints } from './app-view.js';
 import { CONTENT_SECURITY_POLICY, renderPage } from './page/page.js';
 import { describeRoute, reportOf } from './report.js';
-import { holdersOf, outcomesFor, roleViewsOf } from './role-view.js';
+import { holdersOf, outcomesFor, roleViewsOf, schemesOf } from './role-view.js';
+import { ShadowView } from './shadow-view.js';
+import { whyOf } from './why.js';
 
 export interface InspectorOptions {
   /** Where the page is served, free of any prefix. Without it there is no page. */
@@ -47,11 +49,20 @@ export const inspectorOptions = kind.group<InspectorOptions>()({
 const OPTIONS = Symbol('InspectorOptions');
 const NAME = 'Inspector.page';
 const MAX_REFUSALS = 50;
+/** The grid is worked out while other requests wait, so it comes in parts. */
+const ROLES_IN_GRID = 12;
+
+function indexAmong(list: readonly unknown[], given: unknown): number {
+  const index = typeof given === 'string' && /^\d+$/.test(given) ? Number(given) : Infinity;
+  if (index < list.length) return index;
+  throw new NotFoundException('There is no such role or endpoint');
+}
 
 /** A page that shows the endpoint report, readiness, and this instance's last 50 refusals. */
 @FeatureModule(OPTIONS, inspectorOptions)
 export class InspectorModule {
   private readonly refusals: RefusalEvent[] = [];
+  private readonly shadows = new ShadowView();
 
   constructor(
     @Inject(OPTIONS) private readonly options: InspectorOptions,
@@ -86,6 +97,7 @@ export class InspectorModule {
     this.events.refusals.subscribe((refusal) => {
       if (this.refusals.unshift(refusal) > MAX_REFUSALS) this.refusals.pop();
     });
+    this.events.shadows.subscribe((event) => this.shadows.note(event));
     const marks = policy === undefined ? {} : { [AUTHORIZE]: [policy] };
     this.registry.mount({
       name: NAME,
@@ -111,6 +123,7 @@ export class InspectorModule {
     const state = {
       resources: optional(this.app, Resources)?.snapshot().resources ?? [],
       refusals: this.refusals,
+      shadows: this.shadows.tallies,
     };
     const send = (type: string, text: string) => {
       const headers = [
@@ -121,14 +134,26 @@ export class InspectorModule {
       ] as const;
       exchange.answer = { status: 200, headers, bytes: Buffer.from(text) };
     };
-    if (exchange.query.state !== undefined) return send('application/json', JSON.stringify(state));
+    const sendJson = (value: unknown) => send('application/json', JSON.stringify(value));
+    const { query } = exchange;
+    if (query.state !== undefined) return sendJson(state);
 
     const views = await viewEndpoints(this.app);
     const roleViews = roleViewsOf(this.app, views);
-    if (exchange.query.as !== undefined) {
-      const chosen = roleViews.find(({ label }) => label === exchange.query.as);
+    if (query.grid !== undefined) {
+      const first = indexAmong(roleViews, query.grid);
+      const columns = roleViews.slice(first, first + ROLES_IN_GRID);
+      return sendJson(
+        columns.map((it) => ({ label: it.label, outcomes: outcomesFor(this.app, views, it) })),
+      );
+    }
+    if (query.as !== undefined) {
+      const chosen = roleViews.find(({ label }) => label === query.as);
       if (!chosen) throw new NotFoundException('There is no such role');
-      return send('application/json', JSON.stringify(outcomesFor(this.app, views, chosen)));
+      if (query.why === undefined) return sendJson(outcomesFor(this.app, views, chosen));
+      return sendJson(
+        whyOf(views[indexAmong(views, query.why)]!, chosen.visitor, schemesOf(this.app)),
+      );
     }
 
     const endpoints = views.map(reportOf).map((it) => ({
@@ -138,7 +163,12 @@ export class InspectorModule {
     }));
     send(
       'text/html',
-      renderPage({ endpoints, roleViews: roleViews.map(({ label }) => label), ...state }),
+      renderPage({
+        endpoints,
+        roleViews: roleViews.map(({ label }) => label),
+        rolesInGrid: ROLES_IN_GRID,
+        ...state,
+      }),
     );
   }
 }

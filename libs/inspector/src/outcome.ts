@@ -124,7 +124,7 @@ function outcomeBehind(
         )
       : [];
     if (typeof verdict === 'number') return verdict;
-    open.push(...checks, ...verdict);
+    open.push(...checks.map((step) => step.name), ...verdict);
   }
   const names = [...new Set([...open, ...view.appGuards])];
   return names.length > 0 ? `depends on the request: ${names.join('; ')}` : 'allowed';

@@ -134,3 +134,8 @@ export async function endpointReport(app: AppLike): Promise<EndpointReport[]> {
 export function describeRoute({ method, path, version, host }: Route): string {
   return `${method} ${path}${version ? ` (version ${version})` : ''}${host ? ` (host ${host})` : ''}`;
 }
+
+/** Such as `GET /missions (MissionsController.list)`. */
+export function labelOf({ plan }: CheckedEndpoint, route: Route): string {
+  return `${describeRoute(route)} (${plan.endpoint.name})`;
+}

@@ -30,7 +30,9 @@ export function roleViewsOf(app: AppLike, views: readonly EndpointView[]): RoleV
     shape.kind === 'caller' ? (shape.roles ?? []) : [],
   );
   const roles = declared.length > 0 ? declared : [...new Set(askedFor)].toSorted();
-  const tenantRoles = rules.some((rule) => rule.tenants.length > 0) ? roles : [];
+  const tenantRoles = rules.some(({ shape }) => shape.kind === 'policy' && shape.tenant)
+    ? roles
+    : [];
   return [
     { label: 'a guest', visitor: { callerWith: () => undefined, hasOneScheme: false } },
     { label: 'a caller with no role', visitor: signedInWith([]) },
@@ -50,13 +52,15 @@ export function holdersOf(app: AppLike, permissions: readonly string[] = []) {
   }));
 }
 
+export const schemesOf = (app: AppLike) => [...app.get(Schemes, { strict: false }).byName.values()];
+
 /** For each endpoint, the best that the visitor gets on any of its routes. */
 export function outcomesFor(
   app: AppLike,
   views: readonly EndpointView[],
   { visitor }: RoleView,
 ): AccessOutcome[] {
-  const schemes = [...app.get(Schemes, { strict: false }).byName.values()];
+  const schemes = schemesOf(app);
   return views.map((view) =>
     bestOf(view.plan.endpoint.routes.map((route) => outcomeOf(view, route, visitor, schemes))),
   );

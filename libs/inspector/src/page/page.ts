@@ -38,6 +38,11 @@ export function renderPage(data: object): string {
 <select id="view-as"><option value="">everyone</option></select></div>
 </div>
 ${LEGEND}
+<details id="roles" hidden><summary>Every role at every endpoint</summary>
+<div id="grid-roles-control" hidden><label for="grid-roles">Roles in the grid</label><select id="grid-roles"></select></div>
+<div class="scrolls" tabindex="0" role="region" aria-label="Roles against endpoints"><table id="grid"></table></div>
+<p id="grid-note" class="soft"></p><div id="why" aria-live="polite"></div>
+</details>
 <table>
 <thead><tr><th>Route</th><th id="access-title">Who may call</th><th>Policies and schemes</th><th>Also</th></tr></thead>
 <tbody id="endpoints"></tbody>
@@ -47,6 +52,7 @@ ${LEGEND}
 <aside id="sidebar" tabindex="0" aria-label="Details">
 <section id="pipeline"><h2>Pipeline</h2><code id="chosen"></code><ol id="steps"></ol></section>
 <section><h2>Readiness${STALE}</h2><ul id="resources"></ul></section>
+<section hidden><h2>Shadows${STALE}</h2><ul id="shadows"></ul></section>
 <section><h2>Recent refusals${STALE}</h2>
 <label for="refusal-search">Search refusals</label>
 <input id="refusal-search" type="search" placeholder="Request id, caller, tenant or reason">

@@ -1,10 +1,12 @@
 import { ENDPOINTS_SCRIPT } from './endpoints-script.js';
+import { GRID_SCRIPT } from './grid-script.js';
 import { REFUSALS_SCRIPT } from './refusals-script.js';
+import { SHADOWS_SCRIPT } from './shadows-script.js';
 import { UPDATES_SCRIPT } from './updates-script.js';
 
 /** Runs in the browser. All text goes in as text nodes, since refusals quote what callers sent. */
 export const SCRIPT = `
-const { endpoints, roleViews, ...firstState } = JSON.parse(document.getElementById('data').textContent);
+const { endpoints, roleViews, rolesInGrid, ...firstState } = JSON.parse(document.getElementById('data').textContent);
 const byId = (id) => document.getElementById(id);
 const el = (tag, className, ...children) => {
   const node = Object.assign(document.createElement(tag), { className });
@@ -28,4 +30,4 @@ async function fetchText(query, signal) {
   if (!ok) throw Object.assign(new Error('the app answers ' + status), { status });
   return response.text();
 }
-${ENDPOINTS_SCRIPT}${REFUSALS_SCRIPT}${UPDATES_SCRIPT}`;
+${ENDPOINTS_SCRIPT}${GRID_SCRIPT}${REFUSALS_SCRIPT}${SHADOWS_SCRIPT}${UPDATES_SCRIPT}`;

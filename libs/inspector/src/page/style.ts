@@ -52,6 +52,27 @@ ol, ul { margin: 10px 0 0; padding: 0; list-style: none; }
 #resources li { display: grid; grid-template-columns: 1fr 2fr auto; gap: 10px; align-items: center; padding: 3px 0; }
 progress { width: 100%; accent-color: var(--accent); }
 #refusals li { padding: 6px 0; border-top: 1px solid var(--line); }
+#shadows li { padding: 6px 0; }
+.scrolls { max-height: 50vh; overflow: auto; }
+#grid { display: table; width: auto; margin: 0; table-layout: auto; border-collapse: separate; border-spacing: 0; overflow-wrap: normal; }
+#grid thead { display: table-header-group; }
+#grid tbody { display: table-row-group; }
+#grid tr { display: table-row; }
+#grid th { position: sticky; width: auto; background: var(--card); }
+#grid thead th { top: 0; z-index: 1; text-align: center; vertical-align: bottom; }
+#grid tr > :first-child { left: 0; min-width: min(280px, 40vw); text-align: left; white-space: pre-wrap; overflow-wrap: anywhere; }
+#grid thead th:first-child { z-index: 2; }
+#grid td { display: table-cell; padding: 0; border-bottom: 1px solid var(--line); vertical-align: middle; }
+#grid button { width: 100%; min-height: 30px; text-align: center; }
+#grid [aria-current] { background: color-mix(in srgb, var(--accent) 15%, transparent); font-weight: 700; }
+#why:not(:empty) { margin-bottom: 16px; padding: 10px 12px; background: var(--paper); border-radius: 6px; }
+.tree ul { margin: 0 0 0 5px; padding-left: 14px; border-left: 1px solid var(--line); }
+.tree li > span { color: var(--soft); }
+.tree li > .decides { color: var(--ink); font-weight: 600; }
+.met .sign { color: var(--good); }
+.not-met .sign { color: var(--bad); }
+.depends .sign { color: var(--warn); }
+mark { padding: 0 6px; border-radius: 8px; color: var(--card); background: var(--accent); font-size: 12px; }
 .request-id { user-select: all; }
 @media ${ONE_COLUMN} {
   main { grid-template-columns: minmax(0, 1fr); }

@@ -1,4 +1,4 @@
-/** Keeps readiness and the refusals up to date, and says so while it cannot. */
+/** Keeps readiness, the refusals and the shadows up to date, and says so while it cannot. */
 export const UPDATES_SCRIPT = `
 const POLL_MS = 1000;
 const POLL_TIMEOUT_MS = 5000;
@@ -20,9 +20,10 @@ function showProblem(text) {
   for (const mark of document.querySelectorAll('.stale')) mark.hidden = text === '';
 }
 
-function show({ resources, refusals }) {
+function show({ resources, refusals, shadows }) {
   showResources(resources);
   showRefusals(refusals);
+  showShadows(shadows);
   showProblem('');
   updatedAt = new Date();
 }
