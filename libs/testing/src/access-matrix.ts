@@ -1,6 +1,6 @@
 import { Schemes } from '../../access/src/index.js';
 import {
-  describeRoute,
+  labelOf,
   optional,
   outcomeOf,
   viewEndpoints,
@@ -44,7 +44,7 @@ export async function accessMatrix<P extends string>(
         label,
         outcomeOf(view, route, visitorOf(persona), schemes),
       ]);
-      return [`${describeRoute(route)} (${view.plan.endpoint.name})`, Object.fromEntries(outcomes)];
+      return [labelOf(view, route), Object.fromEntries(outcomes)];
     }),
   );
   return Object.fromEntries(rows) as AccessMatrix<P>;
