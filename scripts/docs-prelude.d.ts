@@ -43,6 +43,8 @@ declare global {
   const missionsTable: import('drizzle-orm/pg-core').PgTable;
   const missionModel: import('mongoose').Model<Mission>;
   const access: import('nest-gatehouse').Access;
+  const auditLog: { insert(entry: object): Promise<void> };
+  const committed: import('nest-gatehouse/testing').AccessSnapshot;
   const users: UsersService;
   const memberships: MembershipsService;
   const missions: MissionsService;
