@@ -35,6 +35,15 @@ function enrichOptionsOf({ enrich }, { world, caches }) {
   };
 }
 
+function auditOptionsOf({ audit }, { world, caches }) {
+  if (!audit) return {};
+  async function listener({ entry }) {
+    if (world.isAuditDown) throw new Error('The audit log is down');
+    if (caches) world.auditLog.push(entry);
+  }
+  return { onDecision: { listener, required: audit === 'required' } };
+}
+
 function helpersOf({ world, services, toPublish }) {
   @Controller()
   class Helpers {
@@ -84,6 +93,7 @@ export async function startInstance(app, { world, store, steadyStore, sessions, 
       }),
       ...(app.cachesTenantRoles && caches && { rolesInCacheFor: '10m' }),
       ...enrichOptionsOf(app, setting),
+      ...auditOptionsOf(app, setting),
       ...(app.store?.forAccessToo && { store }),
     }),
     OutputCacheModule.forRoot({

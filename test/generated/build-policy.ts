@@ -54,6 +54,9 @@ function bodyOf(drawn, route, setting) {
 export function buildPolicy(drawn, route, setting) {
   let built = bodyOf(drawn, route, setting);
   if (drawn.in) built = built.in(LOCATIONS[drawn.in]);
+  // The twin has no shadows either. This one also asks `Access`, as a check of the app's may.
+  if (drawn.shadow && setting.caches)
+    built = built.shadow(bodyOf({ asksAccess: drawn.shadow }, route, setting));
   if (drawn.cached && setting.caches) {
     // Where a mark names the tenant, an id is enough to tell its documents apart.
     const key = (doc) => `${route.membersOnly ? '' : doc?.org} ${doc?.id}`;

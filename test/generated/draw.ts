@@ -59,6 +59,10 @@ function policyOfDepth(depth) {
         in: optional(3, place),
         cached: optional(3, oneOf('by resource', 'by own key')),
         named: optional(2),
+        shadow: optional(
+          2,
+          clause.filter((it) => !it.match),
+        ),
       }),
     )
     .map(([own, more]) => ({ ...own, ...more }));
@@ -187,6 +191,7 @@ const app = fc.record({
   cachesTenantRoles: optional(3),
   hasPermissionsIn: optional(4),
   hasTenantField: optional(4),
+  audit: optional(4, oneOf('required', 'optional')),
   store: optional(
     5,
     fc.record({
@@ -251,6 +256,7 @@ const step = weighted(
   [2, fc.record({ waitPastTtl: fc.constant(true) })],
   [1, fc.record({ storeIsDown: seldom })],
   [1, fc.record({ databaseIsDown: seldom })],
+  [1, fc.record({ auditIsDown: seldom })],
 );
 
 export const scenario = fc.record({

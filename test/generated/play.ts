@@ -1,4 +1,4 @@
-import { accessMatrix } from 'nest-gatehouse/testing';
+import { accessMatrix, accessSnapshot, diffAccess, formatAccessDiff } from 'nest-gatehouse/testing';
 import { vi } from 'vitest';
 import { advance } from '../support/app.js';
 import { deploy } from './deployment.js';
@@ -67,6 +67,7 @@ class Run {
       if (step.evict) await this.real.evict().then(() => (this.oldestData = world.dataVersion));
     } else if (step.waitPastTtl) advance(61_000);
     else if ('databaseIsDown' in step) world.isDown = step.databaseIsDown;
+    else if ('auditIsDown' in step) world.isAuditDown = step.auditIsDown;
     else {
       this.countsAreLost ||= step.storeIsDown && Boolean(app.store);
       await both((it) => it.setStoreDown(step.storeIsDown));
@@ -81,6 +82,10 @@ class Run {
 
   async check(request) {
     const route = this.app.routes[request.route];
+    if (this.world.isAuditDown && this.app.audit === 'required')
+      return this.checkUnrecorded(route, request);
+    const { auditLog, isAuditDown } = this.world;
+    const earlierEntries = auditLog.length;
     const caller = callerOf(this.app, this.world, request);
     const expected = answerOf(route, caller, request);
     const [answer, twin] = await Promise.all(
@@ -98,6 +103,13 @@ class Run {
       countsAreLost: this.countsAreLost,
       isDataDown: this.world.isDown,
       oldestData: this.oldestData,
+      caller,
+      entries:
+        this.app.audit &&
+        !isAuditDown &&
+        auditLog
+          .slice(earlierEntries)
+          .filter((it) => it.endpoint === `Route${request.route}.handle`),
     };
     this.tally.requests++;
     if (answer.status === 200) this.tally.admitted++;
@@ -112,6 +124,26 @@ class Run {
         [`The request ${print(request)}`, `got ${print(answer)}`, ...broken].join('\n'),
       );
   }
+
+  /** An open route decides nothing at its door, and the model does not say what a rate counts here. */
+  async checkUnrecorded(route, request) {
+    if (route.anonymous || route.rate) return;
+    const answer = await this.real.send(request);
+    if (answer.status < 400 || answer.markers.length > 0)
+      throw new Error(
+        `The request ${print(request)} could not be recorded, but got ${print(answer)}`,
+      );
+  }
+}
+
+/** Caches and shadows change nobody's access. A scheme's own cache is among its options, and so shows. */
+async function checkSameAccess(...deployments) {
+  const snapshots = await Promise.all(deployments.map(({ nest }) => accessSnapshot(nest)));
+  const changes = diffAccess(...snapshots).filter(
+    (it) => 'example' in it || it.reasons.some((reason) => !reason.includes('of the scheme')),
+  );
+  if (changes.length > 0)
+    throw new Error(`The app differs from its twin.\n${formatAccessDiff(changes)}`);
 }
 
 /** Throws at the first broken promise. It adds to the counts of `tally`. */
@@ -121,6 +153,7 @@ export async function play({ app, steps }, redis, tally) {
   try {
     for (const caches of [true, false])
       deployments.push(await deploy(app, { world, redis, caches }));
+    await checkSameAccess(...deployments);
     const run = new Run(app, world, ...deployments, tally);
     for (const step of steps) await run.take(step);
     tally.apps++;

@@ -37,6 +37,13 @@ export const PROMISES = {
     if (foreign.length > 0) return `it shows ${foreign.join(' ')}`;
   },
 
+  'the audit trail has whom the door has let in'({ route, answer, caller, entries }) {
+    if (!entries || route.anonymous || answer.status !== 200) return undefined;
+    const isOfCaller = (it) => it.caller?.id === caller.id && it.actor === (caller.actor ?? null);
+    if (!entries.some((it) => it.outcome === 'allowed' && isOfCaller(it)))
+      return 'it has no such entry';
+  },
+
   'the access matrix agrees'({ answer, expected, cell }) {
     const isRefusedByMark = [401, 403].includes(answer.status) && expected.refusedBy !== 'code';
     if (cell === 'allowed' && isRefusedByMark) return 'the matrix says allowed';

@@ -53,6 +53,8 @@ export function newWorld() {
     },
     dataVersion: 1,
     isDown: false,
+    isAuditDown: false,
+    auditLog: [],
   };
 }
 

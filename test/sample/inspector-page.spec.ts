@@ -1,7 +1,7 @@
 import { describe, expect, it } from 'vitest';
 import { COMMANDER } from '../../sample-app/src/auth/crew.js';
 import { times } from '../support/app.js';
-import { logIn, PHONE, sidewaysOverflow, useBrowser } from '../support/browser.js';
+import { LAPTOP, logIn, PHONE, sidewaysOverflow, useBrowser } from '../support/browser.js';
 import { chromiumPath } from '../support/programs.js';
 import { startSample } from '../support/sample.js';
 
@@ -37,6 +37,33 @@ describe.skipIf(!chromiumPath)("the inspector's page in Chromium", () => {
       viewAs: 'a guest',
       badges: ['refused 401', 'refused 401'],
       refusals: 0,
+      problems: [],
+    });
+  });
+
+  it.each([
+    ['a laptop', LAPTOP],
+    ['a phone', PHONE],
+  ])('has a grid of roles on %s, and says why for one cell', async (_title, viewport) => {
+    const { page, problems } = await openInspector(viewport);
+    await page.getByText('Every role at every endpoint').click();
+    await page.getByLabel('Search endpoints').fill('POST notes');
+    const why = async (role) => {
+      await page.getByRole('button', { name: `/notes as ${role}:` }).click();
+      await page.locator('#why code', { hasText: `as ${role}:` }).waitFor();
+      return page.locator('#why li > .decides:has(mark)').allTextContents();
+    };
+    expect({
+      observer: await why('tenant role observer'),
+      commander: await why('role commander'),
+      cells: await page.locator('#grid td').allTextContents(),
+      overflow: await sidewaysOverflow(page),
+      problems,
+    }).toEqual({
+      observer: ['✗ permission note:write decides: not met'],
+      commander: ['✗ any role decides: not met'],
+      cells: ['401', ...Array(8).fill('403'), '✓'],
+      overflow: 0,
       problems: [],
     });
   });
@@ -175,9 +202,11 @@ describe.skipIf(!chromiumPath)("the inspector's page in Chromium", () => {
 
   it('shows the roles that hold a permission, also through a role that they include', async () => {
     const { page } = await openInspector();
-    expect(await page.getByText('is held by').allTextContents()).toEqual([
+    expect([...new Set(await page.getByText('is held by').allTextContents())]).toEqual([
       'mission:plan is held by crew, commander',
       'mission:launch is held by commander',
+      'note:read is held by observer, operator',
+      'note:write is held by operator',
       'watchlist:read is held by observer, operator',
       'watchlist:write is held by operator',
     ]);

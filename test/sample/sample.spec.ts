@@ -60,9 +60,9 @@ describe.each(adapters)('the sample app on %s', (adapter) => {
         const real = async (id) => {
           const { status } = await app.send(
             method,
-            path.replace(':id', id).replace(':team', 'red'),
+            path.replace(':id', id).replace(':team', 'red').replace(':noteId', '1'),
             await credentials(),
-            method === 'POST' ? { name: 'Test', missionId: id } : undefined,
+            method === 'POST' ? { name: 'Test', text: 'Test', missionId: id } : undefined,
           );
           return status < 400 ? 'allowed' : status;
         };

@@ -4,6 +4,6 @@ import type { RoleDefinitions } from 'nest-gatehouse';
 export const ROLES: RoleDefinitions = {
   crew: { permissions: ['mission:plan'] },
   commander: { includes: ['crew'], permissions: ['mission:launch'] },
-  observer: { permissions: ['watchlist:read'] },
-  operator: { includes: ['observer'], permissions: ['watchlist:write'] },
+  observer: { permissions: ['watchlist:read', 'note:read'] },
+  operator: { includes: ['observer'], permissions: ['watchlist:write', 'note:write'] },
 };

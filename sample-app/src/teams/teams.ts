@@ -1,5 +1,7 @@
 import { Injectable } from '@nestjs/common';
-import type { Principal } from 'nest-gatehouse';
+import { policy, type Principal } from 'nest-gatehouse';
+
+export const inTeam = (permission: string) => policy().permission(permission).in({ param: 'team' });
 
 const MEMBERSHIPS = [
   { team: 'red', userId: 'commander', role: 'operator' },

@@ -1,11 +1,9 @@
 import { Controller, Get, Param, Post } from '@nestjs/common';
 import { ApiBody, ApiParam } from '@nestjs/swagger';
-import { Access, Authorize, policy, RequireReady, RequireResource, Resource } from 'nest-gatehouse';
+import { Access, Authorize, RequireReady, RequireResource, Resource } from 'nest-gatehouse';
 import { Catalog } from '../missions/catalog.js';
 import { canReadMission, type Mission } from '../missions/mission.js';
-import { Teams } from './teams.js';
-
-const inTeam = (permission: string) => policy().permission(permission).in({ param: 'team' });
+import { inTeam, Teams } from './teams.js';
 
 @Controller('teams/:team/watchlist')
 @ApiParam({ name: 'team', example: 'red' })
