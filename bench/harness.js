@@ -63,6 +63,15 @@ export async function throughput(url, headerFile, seconds, { status = 200, bodyF
   return (requests * 1e6) / microseconds;
 }
 
+/** Signs in with each `authorization` line, and gives a `cookie` line for each session. */
+export function cookieLinesFor(url, lines) {
+  const signIn = async (line) => {
+    const { headers } = await fetch(`${url}/sign-in`, { headers: [line.split(': ')] });
+    return `cookie: ${headers.get('set-cookie').split(';')[0]}`;
+  };
+  return Promise.all(lines.map(signIn));
+}
+
 export const median = (values) => values.toSorted((a, b) => a - b)[Math.floor(values.length / 2)];
 
 /** The median of the rounds' values, with the lowest and the highest. */

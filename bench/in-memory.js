@@ -30,27 +30,24 @@ class MemorySocket extends Socket {
   }
 }
 
-/** Gives the microseconds of CPU time for one request. The requests take turns with `headers`. */
-export function cpuPerRequest(server, { path, headers, count, status }) {
+/** Gives a function that sends the next `count` requests, which take turns with `headers`. The connections stay open. */
+export function feederOf(server, { path, headers, status }) {
   const requests = headers.map((line) =>
     Buffer.from(`GET ${path} HTTP/1.1\r\nhost: bench\r\n${line}\r\n\r\n`),
   );
-  let [sent, answered] = [0, 0];
-  const send = (socket) =>
-    sent < count ? socket.push(requests[sent++ % requests.length]) : socket.destroy();
-  const before = process.cpuUsage();
-  return new Promise((resolve, reject) => {
-    const onResponse = (socket, actual) => {
-      if (actual !== status) return reject(new Error(`${path} answered ${actual}`));
-      send(socket);
-      if (++answered < count) return;
-      const { user, system } = process.cpuUsage(before);
-      resolve((user + system) / count);
-    };
-    for (let n = 0; n < CONNECTIONS; n++) {
-      const socket = new MemorySocket(onResponse);
-      server.emit('connection', socket);
-      send(socket);
-    }
-  });
+  let [sent, answered, last] = [0, 0, 0];
+  let finish;
+  const send = (socket) => sent < last && socket.push(requests[sent++ % requests.length]);
+  const onResponse = (socket, actual) => {
+    if (actual !== status) throw new Error(`${path} answered ${actual}`);
+    send(socket);
+    if (++answered === last) finish();
+  };
+  const sockets = Array.from({ length: CONNECTIONS }, () => new MemorySocket(onResponse));
+  for (const socket of sockets) server.emit('connection', socket);
+  return (count) =>
+    new Promise((resolve) => {
+      [last, finish] = [last + count, resolve];
+      sockets.forEach(send);
+    });
 }

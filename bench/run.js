@@ -1,4 +1,5 @@
-// npm run bench [-- --adapters node --parts routes,hits,refusals,extras,scale,cpu --rounds 9 --seconds 1]
+// npm run bench [-- --adapters node --parts cpu,routes,hits,refusals,extras,scale --rounds 9 --seconds 1]
+// For the part "cpu": [--rows 'Open route' --pairs 3 --slices 200 --against ../other-checkout]
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
@@ -7,7 +8,16 @@ import { cpus, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { SignJWT } from 'jose';
-import { median, ratios, spread, startChild, takeTurns, throughput } from './harness.js';
+import { compareCpu, cpuRows } from './cpu.js';
+import {
+  cookieLinesFor,
+  median,
+  ratios,
+  spread,
+  startChild,
+  takeTurns,
+  throughput,
+} from './harness.js';
 import { ADAPTERS } from './nest.js';
 import { CLAIMS } from './stacks.js';
 import { keyPair } from '../test/support/key-pair.js';
@@ -16,9 +26,13 @@ const text = (value) => ({ type: 'string', default: value });
 const { values: flags } = parseArgs({
   options: {
     adapters: text(ADAPTERS.join()),
-    parts: text('routes,hits,refusals,extras,scale,cpu'),
+    parts: text('cpu,routes,hits,refusals,extras,scale'),
     rounds: text('9'),
     seconds: text('1'),
+    rows: text(''),
+    pairs: text('3'),
+    slices: text('200'),
+    against: { type: 'string' },
   },
 });
 const [rounds, seconds] = [Number(flags.rounds), Number(flags.seconds)];
@@ -43,7 +57,7 @@ function tokens(count) {
 }
 
 // The cache holds 10,000 tokens, so of 25,000 in turn each is gone before it comes again.
-const all = await tokens(flags.parts.includes('routes') ? 25_000 : 100);
+const all = await tokens(/routes|cpu/.test(flags.parts) ? 25_000 : 100);
 const asLines = (list) => list.map((token) => `authorization: Bearer ${token}`);
 const PLAIN = headerFile('plain', ['accept: */*']);
 const COMPRESSED = headerFile('compressed', ['accept-encoding: gzip, deflate, br']);
@@ -217,24 +231,11 @@ async function extras(adapter) {
       timing: oursWith('timing'),
     },
     async (servers) => {
-      const signIn = async (token) =>
-        (
-          await fetch(`${servers.cookie.url}/sign-in`, {
-            headers: { authorization: `Bearer ${token}` },
-          })
-        ).headers.get('set-cookie');
-      const cookies = await Promise.all(all.slice(0, 100).map(signIn));
+      const cookies = await cookieLinesFor(servers.cookie.url, asLines(all.slice(0, 100)));
       const rates = await compare({
         bearer: [servers.ours, '/admin', RETURNING],
         context: [servers.context, '/admin', RETURNING],
-        cookie: [
-          servers.cookie,
-          '/admin',
-          headerFile(
-            'cookies',
-            cookies.map((line) => `cookie: ${line.split(';')[0]}`),
-          ),
-        ],
+        cookie: [servers.cookie, '/admin', headerFile('cookies', cookies)],
         signIn: [servers.cookie, '/sign-in', RETURNING],
         timing: [servers.timing, '/admin', RETURNING],
       });
@@ -269,34 +270,21 @@ async function scale(adapter) {
   }
 }
 
-const cpu = (adapter) =>
-  withServers(
-    adapter,
-    { bare: {}, usual: {}, ours: {}, alone: oursWith('alone') },
-    async ({ bare, usual, ours, alone }) => {
-      const [plain, returning] = [['accept: */*'], asLines(all.slice(0, 100))];
-      const feed =
-        ({ child }, path, headers, status = 200) =>
-        async () => {
-          child.send({ path, headers, status, count: 5000 });
-          return (await once(child, 'message'))[0];
-        };
-      const contenders = {
-        'Open route: bare': feed(bare, '/open', plain),
-        'Open route: access alone': feed(alone, '/open', plain),
-        'Open route: ours': feed(ours, '/open', plain),
-        'RS256 and a role: bare': feed(bare, '/admin', returning),
-        'RS256 and a role: access alone': feed(alone, '/admin', returning),
-        'RS256 and a role: ours': feed(ours, '/admin', returning),
-        'No token: ours': feed(ours, '/admin', plain, 401),
-        '22 KB hit: usual': feed(usual, '/cached', plain),
-        '22 KB hit: ours': feed(ours, '/cached', plain),
-      };
-      await takeTurns(contenders, 2);
-      for (const [row, times] of Object.entries(await takeTurns(contenders, rounds)))
-        report(`${row}, µs`, adapter, spread(times, 0));
-    },
-  );
+async function cpu(adapter) {
+  const { rows, against } = flags;
+  const lines = { known: asLines(all.slice(0, 100)), fresh: asLines(all) };
+  const settings = { pairs: Number(flags.pairs), slices: Number(flags.slices) };
+  for (const [row, ...sides] of cpuRows(lines, against).filter(([it]) =>
+    new RegExp(`^Control|${rows}`).test(it),
+  )) {
+    const pairs = await compareCpu(
+      sides.map((it) => ({ ...it, server: { ...it.server, adapter, publicKey } })),
+      settings,
+    );
+    const [peer, own] = [0, 1].map((side) => pairs.map((pair) => pair[side]));
+    report(row, adapter, `${spread(ratios(peer, own))}; ${median(own).toFixed(1)} µs`);
+  }
+}
 
 const adapters = flags.adapters.split(',');
 for (const part of flags.parts.split(','))
@@ -304,7 +292,7 @@ for (const part of flags.parts.split(','))
     await { routes, hits, refusals, extras, scale, cpu }[part](adapter);
 
 console.log(
-  `\nNode ${process.versions.node}, ${cpus().length} × ${cpus()[0].model}; ${rounds} rounds of ${seconds} s: median (lowest–highest).\n`,
+  `\nNode ${process.versions.node}, ${cpus().length} × ${cpus()[0].model}; ${rounds} rounds of ${seconds} s, and ${flags.pairs} pairs for CPU time: median (lowest–highest).\n`,
 );
 console.log(`| | ${adapters.join(' | ')} |\n|---|${adapters.map(() => '---|').join('')}`);
 for (const [row, cells] of table)

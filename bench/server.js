@@ -1,6 +1,6 @@
 // One server of the benchmark, in a process of its own. It ends when its parent does.
 import { Controller, Get, Post } from '@nestjs/common';
-import { cpuPerRequest } from './in-memory.js';
+import { feederOf } from './in-memory.js';
 import { controllerOf, prepareApp } from './nest.js';
 import { STACKS } from './stacks.js';
 
@@ -51,10 +51,15 @@ const app = await listen(stack.configure);
 const now = performance.now();
 
 process.on('disconnect', () => process.exit());
-process.on(
-  'message',
-  (load) => void cpuPerRequest(app.getHttpServer(), load).then((it) => process.send(it)),
-);
+let feed;
+/** It answers with all the CPU time so far, in microseconds, which includes the threads of V8 and of crypto. */
+async function runSlice({ load, count }) {
+  if (load) feed = feederOf(app.getHttpServer(), load);
+  await feed(count);
+  const { user, system } = process.cpuUsage();
+  process.send(user + system);
+}
+process.on('message', (slice) => void runSlice(slice));
 globalThis.gc?.();
 const { heapUsed } = process.memoryUsage();
 process.send({

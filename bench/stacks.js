@@ -1,7 +1,7 @@
 // The ways to build the benchmark's app. Each gives its module parts, and the marks of each route.
-import { createPublicKey } from 'node:crypto';
+import { createPublicKey, verify } from 'node:crypto';
 import { Injectable, SetMetadata, UseGuards, UseInterceptors } from '@nestjs/common';
-import { APP_INTERCEPTOR, Reflector } from '@nestjs/core';
+import { APP_GUARD, APP_INTERCEPTOR, Reflector } from '@nestjs/core';
 import { tap } from 'rxjs';
 import { decorated } from './nest.js';
 
@@ -11,6 +11,43 @@ export const COOKIE_SECRET = 'a-benchmark-secret-of-32-bytes-or-more';
 const NEVER_REACHED = 1e9;
 
 const bare = async () => ({ metadata: {}, open: [], admin: [], cached: [] });
+
+/** Bare Nest with the least that any guard has to do: find a known token in a map, and check its expiry and a role. */
+async function floor({ publicKey }) {
+  const [key, known] = [createPublicKey(publicKey), new Map()];
+  function claimsOf(token) {
+    const [header, payload, signature] = token.split('.');
+    if (
+      !verify(
+        'sha256',
+        Buffer.from(`${header}.${payload}`),
+        key,
+        Buffer.from(signature, 'base64url'),
+      )
+    )
+      return undefined;
+    const claims = JSON.parse(Buffer.from(payload, 'base64url').toString());
+    if (known.size === 10_000) known.clear();
+    known.set(token.slice(-24), { token, claims });
+    return claims;
+  }
+  const guard = {
+    canActivate(context) {
+      const { role } = context.getHandler();
+      if (!role) return true;
+      const token = context.getArgByIndex(0).headers.authorization.slice('Bearer '.length);
+      const found = known.get(token.slice(-24));
+      const claims = found?.token === token ? found.claims : claimsOf(token);
+      return claims.exp * 1000 > Date.now() && claims.roles.includes(role);
+    },
+  };
+  return {
+    metadata: { providers: [{ provide: APP_GUARD, useValue: guard }] },
+    open: [],
+    admin: [(_type, _name, { value }) => void (value.role = 'admin')],
+    cached: [],
+  };
+}
 
 async function compressionFor(extra) {
   if (extra !== 'compress') return undefined;
@@ -80,8 +117,8 @@ async function passportStack(secretOrKey, { extra, redisPort }) {
 }
 
 /** `extra` is one thing whose cost is measured: 'compress', 'context', 'cookie', 'limits', 'redis' or 'timing'. With 'alone', there is only access. */
-async function ours({ publicKey, extra, redisPort }) {
-  const gatehouse = await import('nest-gatehouse');
+async function ours({ publicKey, extra, redisPort, build = 'nest-gatehouse' }) {
+  const gatehouse = await import(build);
   const {
     AccessModule,
     AllowAnonymous,
@@ -142,7 +179,7 @@ async function throttler(options) {
 export const STACKS = {
   throttler,
   bare,
-
+  floor,
   usual: (options) => passportStack(options.publicKey, options),
   tuned: (options) => passportStack(createPublicKey(options.publicKey), options),
   ours,
