@@ -32,7 +32,7 @@ const { values: flags } = parseArgs({
     rows: text(''),
     pairs: text('3'),
     slices: text('200'),
-    against: { type: 'string' },
+    against: text(''),
   },
 });
 const [rounds, seconds] = [Number(flags.rounds), Number(flags.seconds)];

@@ -136,11 +136,13 @@ class Run {
   }
 }
 
-/** Caches and shadows change nobody's access. A scheme's own cache is among its options, and so shows. */
+/** Caches and shadows change nobody's access. The diff cannot know that of a scheme's own cache, or of a key of the app's. */
 async function checkSameAccess(...deployments) {
   const snapshots = await Promise.all(deployments.map(({ nest }) => accessSnapshot(nest)));
   const changes = diffAccess(...snapshots).filter(
-    (it) => 'example' in it || it.reasons.some((reason) => !reason.includes('of the scheme')),
+    (it) =>
+      'example' in it ||
+      it.reasons.some((reason) => !/of the scheme|key of a cacheFor/.test(reason)),
   );
   if (changes.length > 0)
     throw new Error(`The app differs from its twin.\n${formatAccessDiff(changes)}`);

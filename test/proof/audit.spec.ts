@@ -13,6 +13,7 @@ import {
   RequireResource,
 } from 'nest-gatehouse';
 import { callAs } from 'nest-gatehouse/testing';
+import { throwError } from 'rxjs';
 import { describe, expect, it } from 'vitest';
 import { adapters, bootError, gate, start } from '../support/app.js';
 import { routesOf } from '../support/routes.js';
@@ -112,6 +113,7 @@ describe.each(adapters)('the audit trail on %s', (adapter) => {
       },
     ],
     ['rejects', () => Promise.reject(new Error('The disk is full'))],
+    ['gives an Observable that fails', () => throwError(() => new Error('The broker is down'))],
     ['hangs', () => new Promise(() => {})],
   ])('gives 503 where a required listener %s, and otherwise goes on', async (_title, fail) => {
     let isDown = false;
@@ -194,8 +196,16 @@ describe('an entry of the audit trail', () => {
       shadow: await isSame(Authorize(policy().role('admin').shadow(policy()))),
       policy: await isSame(Authorize({ roles: 'editor' })),
       roles: await isSame(admin, { roles: { ...ROLES, admin: { includes: ['editor'] } } }),
+      rolesIn: await isSame(admin, { rolesIn: () => ['admin'] }),
       named: await isSame(admin, { policies: { late: policy() } }),
-    }).toEqual({ otherInstance: true, shadow: true, policy: false, roles: false, named: false });
+    }).toEqual({
+      otherInstance: true,
+      shadow: true,
+      policy: false,
+      roles: false,
+      rolesIn: false,
+      named: false,
+    });
     expect(await fingerprintWith(Authorize(policy().check('x', () => true)))).not.toBe(
       await fingerprintWith(Authorize(policy().check('x', () => false))),
     );

@@ -9,6 +9,7 @@ import {
   apiKey,
   Authorize,
   EndpointMiddlewareModule,
+  endpointReport,
   fromCaller,
   Handles,
   jwtBearer,
@@ -37,13 +38,15 @@ const role = (...names) => policy().role(...names);
 const onRecord = (rule) => RequireResource(load, { policy: rule });
 const matching = (match) => onRecord(policy().match(match));
 
-async function appWith(routes, { configure, adapter = 'node', ...options } = {}) {
+async function appWith(routes, { configure, providers, adapter = 'node', ...options } = {}) {
   const schemes = { bearer: jwtBearer(TOKEN), key: apiKey({ keys: [{ key: SECRET, id: 'k' }] }) };
   const imports = [
     AccessModule.forRoot({ schemes, roles: ROLES, rolesIn, ...options }),
     EndpointMiddlewareModule.forRoot(),
   ];
-  return (await create(adapter, { imports, controllers: [routesOf(routes)] }, { configure })).app;
+  return (
+    await create(adapter, { imports, providers, controllers: [routesOf(routes)] }, { configure })
+  ).app;
 }
 const snapshotOf = async (...args) => accessSnapshot(await appWith(...args));
 
@@ -93,6 +96,19 @@ describe('a snapshot', () => {
     expect({ forms: texts.size, hasSecret: [...texts][0].includes(SECRET) }).toEqual({
       forms: 1,
       hasSecret: false,
+    });
+  });
+
+  it('and the report need no AccessModule, and ask Nest for nothing that would end the process', async () => {
+    const metadata = {
+      imports: [EndpointMiddlewareModule.forRoot()],
+      controllers: [routesOf({ x: [] })],
+    };
+    const { app, logs } = await create('node', metadata);
+    await endpointReport(app);
+    expect({ endpoints: (await accessSnapshot(app)).endpoints, errors: logs.errors() }).toEqual({
+      endpoints: { 'ALL /x (Routes.route0)': {} },
+      errors: [],
     });
   });
 
@@ -328,6 +344,39 @@ describe('a change comes with an example', () => {
     ]);
   });
 
+  it('where one of two guards from one factory goes', async () => {
+    const guardFor = (name) =>
+      mixin(
+        class {
+          canActivate = () => name;
+        },
+      );
+    const [user, admin] = [guardFor('user'), guardFor('admin')];
+    expect(await changeOf(UseGuards(user, admin), UseGuards(user))).toMatchObject({
+      change: 'wider',
+    });
+  });
+
+  it('where a named policy widens under another name, or behind an endpoint that narrows', async () => {
+    const named = (name, it) => ({ policies: { [name]: role(it) } });
+    const changesOf = async (...args) =>
+      (await diffOf(...args)).map(({ endpoint, change }) => `${endpoint}: ${change}`);
+    expect({
+      renamed: await changesOf([], [], named('a', 'admin'), named('b', 'admin')),
+      widened: await changesOf([], [], named('a', 'admin'), named('b', 'editor')),
+      behind: await changesOf(
+        Authorize('a'),
+        Authorize(allOf('a', role('admin').scope('s'))),
+        named('a', 'admin'),
+        named('a', 'editor'),
+      ),
+    }).toEqual({
+      renamed: [],
+      widened: ['policy "b": added'],
+      behind: ['ALL /:org/:id (Routes.route0): narrower', 'policy "a": wider'],
+    });
+  });
+
   it('where a named policy changes that only code asks for', async () => {
     const [before, after] = [{ ownerId: fromCaller('id') }, { ownerId: { not: null } }].map(
       (it) => ({
@@ -454,6 +503,61 @@ describe('what cannot be decided is unknown', () => {
       change: 'unknown',
       reasons: [reason],
     });
+  });
+
+  it('a change to the code around a guard or a check, where its source alone does not show it', async () => {
+    class Allow {
+      constructor(readonly roles) {}
+      canActivate = () => true;
+    }
+    class Strict {
+      check = () => false;
+    }
+    class Lax {
+      check = () => true;
+    }
+    const service = { strict: () => false, lax: () => true };
+    const [AdminOnly, Public] = [Reflector.createDecorator(), Reflector.createDecorator()];
+    const globally = (it) => ({ configure: (app) => app.useGlobalGuards(it) });
+    const providing = (useClass) => ({ providers: [{ provide: Strict, useClass }] });
+    const family = (provide) => ({ policies: { 'can:*': provide } });
+    const flagged = (mark) => snapshotOf({ a: [guard, AdminOnly()], b: [guard, mark()] });
+    const found = {
+      bound: await changeOf(
+        checking(service.strict.bind(service)),
+        checking(service.lax.bind(service)),
+      ),
+      globalGuard: await changeOf(
+        [],
+        [],
+        globally(new Allow(['admin'])),
+        globally(new Allow(['user'])),
+      ),
+      plainGuard: await changeOf(
+        [],
+        [],
+        globally({ canActivate: () => false }),
+        globally({ canActivate: () => true }),
+      ),
+      provider: await changeOf(
+        checking(Strict),
+        checking(Strict),
+        providing(Strict),
+        providing(Lax),
+      ),
+      cacheKey: await changeOf(
+        onRecord(role('admin')),
+        onRecord(role('admin').cacheFor('1m', { key: () => '' })),
+      ),
+      family: await changeOf(
+        [],
+        [],
+        family(() => role('admin')),
+        family(() => policy()),
+      ),
+      decorator: diffAccess(await flagged(AdminOnly), await flagged(Public))[0],
+    };
+    expect(Object.keys(found).filter((it) => found[it]?.change !== 'unknown')).toEqual([]);
   });
 
   it('names who gets in whatever the changed code says', async () => {

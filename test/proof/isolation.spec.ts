@@ -196,6 +196,34 @@ describe('checkTenantIsolation', () => {
     );
   });
 
+  it('finds a handler that drops its filter with no id, or checks one id of a list', async () => {
+    const orAll = (id, org) => (id ? found(docsOf(org).find((it) => it.id === id)) : docs);
+    function finishAll({ ids = [] }, org) {
+      if (!docsOf(org).some((it) => ids.includes(it.id))) return found(undefined);
+      for (const doc of docs) doc.isDone ||= ids.includes(doc.id);
+    }
+    const optional = (path) => routeOf([Get(path), member], [Param('id'), Tenant()], orAll);
+    const requests = { 'Route.handle': ({ ids }) => ({ body: { ids: [ids.id] } }) };
+    expect({
+      query: await check(routeOf([Get(':org/one'), member], [Query('docId'), Tenant()], orAll)),
+      path: await check(optional(':org/one{/:id}')),
+      fastify: await outcomeOf('fastify', optional(':org/one/:id?')),
+      list: await check(routeOf([Post(':org/finish'), member], [Body(), Tenant()], finishAll), {
+        requests,
+      }),
+    }).toEqual({ query: 'leak', path: 'leak', fastify: 'leak', list: 'foreign write' });
+  });
+
+  it('does not take an unchanged state for a proof, if the rightful request changes nothing either', async () => {
+    const update = (id, { text }) => void (text && (docs.find((it) => it.id === id).text = text));
+    const route = routeOf([Patch(':org/one/:id'), member], [Param('id'), Body()], update);
+    const requests = { 'Route.handle': ({ name }) => ({ body: { text: `From ${name}` } }) };
+    expect({
+      empty: await check(route, { tenants: withState }),
+      withText: await check(route, { tenants: withState, requests, reset }),
+    }).toEqual({ empty: 'not covered', withText: 'foreign write' });
+  });
+
   it('names the tenant in a host, and asks for the version', async () => {
     const configure = (app) =>
       app.enableVersioning({ type: VersioningType.HEADER, header: 'X-Version' });
@@ -249,6 +277,13 @@ describe('checkTenantIsolation', () => {
       [Get(':org/tasks'), member],
       [Query('taskId')],
       () => docs,
+    ],
+    [
+      'lists records that have no marker',
+      'not covered',
+      [Get(':org/bills'), member],
+      [],
+      () => [1, 2],
     ],
     ['shows no marker', 'not covered', [Get('me')], [], () => 'me'],
     [

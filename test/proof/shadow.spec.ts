@@ -170,6 +170,44 @@ describe('a shadow', () => {
     expect(decided).toEqual(['role editor']);
   });
 
+  it('fills no cache that a later request would use', async () => {
+    let isMember = false;
+    const inOrg = policy().in({ param: 'org' }).cacheFor('1m');
+    const routes = routesOf({
+      'tried/:org': Authorize(editor.shadow(inOrg)),
+      'real/:org': Authorize(inOrg),
+    });
+    const app = await startWith('node', routes, {
+      rolesIn: () => (isMember ? ['editor'] : []),
+      rolesInCacheFor: '1m',
+    });
+    const headers = app.as('editor');
+    await app.status('/tried/acme', headers);
+    await expect.poll(app.counts).toEqual({ narrower: 1 });
+    isMember = true;
+    expect(await app.status('/real/acme', headers)).toBe(200);
+  });
+
+  it('reports the records that its tenant would keep out, or no longer would', async () => {
+    const inOrg = editor.in({ param: 'org' });
+    const load = RequireResource((org) => ({ org }));
+    const routes = routesOf({
+      'add/:org/:id': [Authorize(editor.shadow(inOrg)), load],
+      'drop/:org/:id': [Authorize(inOrg.shadow(editor)), load],
+    });
+    const app = await startWith('node', routes, { rolesIn: () => ['editor'], tenantField: 'org' });
+    const statuses = [];
+    for (const path of ['add/acme/acme', 'add/acme/globex', 'drop/acme/globex'])
+      statuses.push(await app.status(`/${path}`, app.as('editor')));
+    expect(statuses).toEqual([200, 200, 404]);
+    await expect
+      .poll(() => app.heard.map(({ next }) => [next.policy, next.allowed]))
+      .toEqual([
+        ['org = the tenant of param org', false],
+        ['a record of any tenant', true],
+      ]);
+  });
+
   it('is skipped while the shadows of 100 calls are still at work', async () => {
     const { opened, open } = gate();
     const app = await startWith(

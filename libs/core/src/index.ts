@@ -145,7 +145,7 @@ export {
 export { dependenciesOf } from './nest/dependencies.js';
 export { graphqlPathsOf } from './nest/graphql-module.js';
 export { metadataOf, NEST } from './nest/metadata.js';
-export { hostsOf, isSingleton, methodOf, providerIn } from './nest/modules.js';
+export { hostsOf, isBuiltByNest, isSingleton, methodOf, providerIn } from './nest/modules.js';
 export { overridesOf } from './nest/overrides.js';
 export { Plan } from './plan/plan.js';
 export { GatehouseGuard } from './run/gatehouse.guard.js';

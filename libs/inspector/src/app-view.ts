@@ -1,10 +1,12 @@
-import type { INestApplicationContext, Type } from '@nestjs/common';
+import type { INestApplicationContext, InjectionToken } from '@nestjs/common';
+import { ModulesContainer } from '@nestjs/core';
 import { AccessPlanner, type EndpointAccess, type Rule } from '../../access/src/index.js';
 import {
   AppEnhancers,
   covers,
   FeatureRegistry,
   PlanCompiler,
+  providerIn,
   type Plan,
   type Route,
   type Step,
@@ -45,13 +47,12 @@ export function rulesOf({ access }: CheckedEndpoint): Rule[] {
   );
 }
 
-/** A provider whose module may not be imported. */
-export function optional<T>(app: AppLike, type: Type<T>): T | undefined {
-  try {
-    return app.get(type, { strict: false });
-  } catch {
-    return undefined;
-  }
+/** A provider whose module may not be imported. An app from `NestFactory` ends the process if `get()` does not find one. */
+export function optional<T>(app: AppLike, token: InjectionToken<T>): T | undefined {
+  const modules = [...app.get(ModulesContainer, { strict: false }).values()];
+  return modules.some((it) => providerIn(it, token))
+    ? app.get<T>(token, { strict: false })
+    : undefined;
 }
 
 function accessOf({ endpoint, steps }: Plan, planner?: AccessPlanner): EndpointAccess | undefined {

@@ -208,7 +208,7 @@ export class AccessPlanner implements Feature {
     let knownCaps: readonly Cap[] | undefined;
     const caps = (): readonly Cap[] =>
       (knownCaps ??= capsOf([parts, ...resources.map((it) => listOf(it.rule))]));
-    const resources = this.resourcesOf(endpoint, style, caps, boot);
+    const resources = this.resourcesOf(endpoint, rule, style, caps, boot);
     const schemes = named ?? (this.authenticator.select ? undefined : this.authenticator.defaults);
     const access = {
       ...style,
@@ -257,7 +257,11 @@ export class AccessPlanner implements Feature {
     this.callerAccess.afterPlanning(boot);
     this.throttler.afterPlanning(boot);
     this.authorizer.audit?.noteRulesInForce(
-      [this.authorizer.roles.data, this.options.tenantField],
+      [
+        this.authorizer.roles.data,
+        this.options.tenantField,
+        this.authorizer.fingerprintsOfOptions(),
+      ],
       this.usesOfRules(),
     );
     this.mcp = undefined;
@@ -338,6 +342,7 @@ export class AccessPlanner implements Feature {
 
   private resourcesOf(
     endpoint: DiscoveredEndpoint,
+    door: Rule | undefined,
     style: RefusalStyle,
     caps: EndpointAccess['caps'],
     boot: BootContext,
@@ -359,16 +364,14 @@ export class AccessPlanner implements Feature {
       boot.invalid('it takes @Resource(), but nothing loads one.', 'Add @RequireResource(Loader).');
     }
     const { authorizer, refuser, onNotFound, timeout } = this;
-    return marks.map((mark, index) =>
-      planResource(boot.read(resourceOptions, mark), endpoint, boot, {
-        authorizer,
-        refuser,
-        style,
-        onNotFound,
-        timeout,
-        capOf: () => caps()[index + 1]!,
-      }),
-    );
+    const earlier = [door];
+    return marks.map((mark, index) => {
+      const capOf = () => caps()[index + 1]!;
+      const tools = { authorizer, refuser, style, onNotFound, timeout, capOf, earlier };
+      const plan = planResource(boot.read(resourceOptions, mark), endpoint, boot, tools);
+      earlier.push(plan.rule);
+      return plan;
+    });
   }
 
   private authorizeStep(

@@ -48,6 +48,8 @@ interface Tools {
   readonly onNotFound: OnNotFound | undefined;
   readonly timeout: number;
   readonly capOf: () => Cap;
+  /** The rules of the steps before this one. */
+  readonly earlier: readonly (Rule | undefined)[];
 }
 
 const ANYONE = policy().allowGuests();
@@ -68,6 +70,8 @@ export function planResource(
 
   // The audit trail names it where a mark with no policy refuses another tenant's record.
   const ownRule = rule ?? authorizer.compile(ANYONE, boot);
+
+  const compareConfinement = authorizer.watchConfinement(rule, tools.earlier);
 
   const loadInTime = async (exchange: ExchangeBase, id: string) => {
     try {
@@ -96,6 +100,7 @@ export function planResource(
       reasons: [{ policy: name, requirement: 'the tenant', reason }],
     }))!;
     if (failure.errored) throw refuser.failed(exchange, failure);
+    compareConfinement?.(record, exchange, failure);
     refuser.deny(exchange, 404, failure);
     return answerNotFound(exchange, id);
   };
@@ -124,7 +129,7 @@ export function planResource(
     loaded.push({ loader, id, value });
 
     const failure = rule && (await authorizer.decideForStep(rule, capOf, value, exchange));
-    if (!failure) return;
+    if (!failure) return compareConfinement?.(value, exchange, undefined);
     if (failure.cause instanceof PolicyMistake && !(failure.cause instanceof MissingTenantError))
       throw failure.cause;
     const isHidden =

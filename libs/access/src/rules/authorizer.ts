@@ -8,6 +8,7 @@ import {
   FloodFilter,
   NONE,
   PipelineEvents,
+  PlanCompiler,
   type Awaitable,
   type BootContext,
   type ExchangeBase,
@@ -29,6 +30,7 @@ import {
 } from './caps/caps.js';
 import type { SiteOf } from './clauses.js';
 import { every } from './combine.js';
+import { byKey } from './data/rule-writer.js';
 import { ItemSubject, type List } from './lists/item-subject.js';
 import { quickTestOf, verdictsOn } from './lists/quick-tests.js';
 import { FilterBuilder } from './lists/where.js';
@@ -45,6 +47,7 @@ import {
   type Confinement,
 } from './records/record-tenant.js';
 import { AuditTrail } from './reports/audit-trail.js';
+import { shadowOfConfinement } from './reports/shadow-confinement.js';
 import { Shadows } from './reports/shadows.js';
 import { RoleTable } from './role-table.js';
 import type { QuickTest, Rule } from './rule.js';
@@ -82,6 +85,7 @@ export class Authorizer implements OnModuleDestroy {
     private readonly context: ContextStorage,
     facts: CallerFacts,
     events: PipelineEvents,
+    private readonly plans: PlanCompiler,
   ) {
     this.memo = new CallerMemo(
       failFast(options.store ?? memoryStore({ maxBytes: 16 * 1024 * 1024 })),
@@ -115,6 +119,7 @@ export class Authorizer implements OnModuleDestroy {
         timeout,
         flood: this.flood,
         tenantRoles: this.tenantRoles,
+        fingerprintOf: this.plans.classes.fingerprintOf,
       });
     }
     this.shadows.listener = onDivergence && boot.hook(onDivergence, 'onDivergence');
@@ -156,6 +161,25 @@ export class Authorizer implements OnModuleDestroy {
     return rule;
   }
 
+  /** Hashes of the code that says which roles a caller has, and of that which makes each family of policies. */
+  fingerprintsOfOptions(): Record<'hooks' | 'families', Record<string, string>> {
+    const { enrich, rolesIn, permissionsIn, policies = {} } = this.options;
+    const hashesOf = (all: object, method?: string) =>
+      Object.fromEntries(
+        Object.entries(all)
+          .filter(([, code]) => typeof code === 'function')
+          .map(
+            ([name, code]) =>
+              [name, this.plans.classes.fingerprintOf(code as object, method ?? name)] as const,
+          )
+          .toSorted(byKey),
+      );
+    return {
+      hooks: hashesOf({ enrich, rolesIn, permissionsIn }),
+      families: hashesOf(policies, 'provide'),
+    };
+  }
+
   /** What the tenants of the call ask of its records. */
   confinementsOf(
     rule: Rule | undefined,
@@ -170,13 +194,7 @@ export class Authorizer implements OnModuleDestroy {
     const capped = cappedRule(rule, limits, limits && limitsMetBy(question.origin));
     const confinements = isConfined ? this.confinementsOf(rule, question) : NONE;
     if (confinements.length === 0 && capped === rule) return rule;
-    const { timeout, flood } = this;
-    const siteOf: SiteOf = (description) => ({
-      description,
-      label: () => rule.description,
-      timeout,
-      flood,
-    });
+    const siteOf = this.sitesIn(rule.description);
     const belonging = confinements.map(({ field, name }) =>
       belongingRule(field, () => name, siteOf),
     );
@@ -234,6 +252,20 @@ export class Authorizer implements OnModuleDestroy {
       new DecisionSubject(this.questionOf(exchange, rule), resource),
       failure,
     );
+  }
+
+  /** Gives the function that reports where the shadows of an endpoint's `earlier` steps would keep other records out. */
+  watchConfinement(own: Rule | undefined, earlier: readonly (Rule | undefined)[]) {
+    const rule = shadowOfConfinement(own, earlier, this.tenantRoles, this.sitesIn('the shadow'));
+    if (!rule) return undefined;
+    return (resource: unknown, exchange: ExchangeBase, failure: Failure | undefined) => {
+      const question = this.questionOf(exchange, rule);
+      // A record that is refused now has not met its own policy yet.
+      const narrow = (next: Rule) =>
+        failure && own ? every([next, this.forCode(nextOf(own), question, false)]) : next;
+      if (this.hasShadow(rule, question))
+        this.shadows.compareLater({ rule, question, resource, failure, narrow });
+    };
   }
 
   hasShadow(rule: Rule, { principal }: Pick<Question, 'principal'>): boolean {
@@ -329,6 +361,11 @@ export class Authorizer implements OnModuleDestroy {
   ): Awaitable<Failure | undefined> {
     const { audit, shadows } = this;
     return audit && !shadows.isInTrial ? audit.record(rule, subject, failure) : failure;
+  }
+
+  private sitesIn(label: string): SiteOf {
+    const { timeout, flood } = this;
+    return (description) => ({ description, label: () => label, timeout, flood });
   }
 
   private decideWithin(

@@ -2,12 +2,11 @@ import type { Type } from '@nestjs/common';
 import {
   andThen,
   BootContext,
-  fingerprintOfCode,
-  fingerprintOfSettings,
   fixFor,
   isClass,
   isRecord,
   kind,
+  listOf,
   messageOf,
   NONE,
   type Hook,
@@ -88,14 +87,13 @@ export function compileClause(clause: Clause, context: ClauseContext): Rule {
     case 'check': {
       const { name, check } = clause;
       const options = boot.read(checkOptions, clause.options);
-      const fingerprint = () =>
-        fingerprintOfSettings([
-          fingerprintOfCode(check, 'check'),
-          options.where && fingerprintOfCode(options.where, 'where'),
-        ]);
+      const parts = [
+        [check, 'check'] as const,
+        ...listOf(options.where).map((it) => [it, 'where'] as const),
+      ];
       return judgedRule(
         siteOf(name),
-        { check, fingerprint },
+        { parts },
         [judgeOf(check, 'check', boot)],
         options.where && judgeOf(options.where, 'where', boot),
       );
@@ -146,12 +144,8 @@ function requirementRule(
     (handler) => (subject: DecisionSubject) =>
       andThen(instanceFor(handler.get, subject), (it) => it.handle(requirement, subject)),
   );
-  const fingerprint = () =>
-    fingerprintOfSettings([
-      requirement,
-      handlers.map(({ type }) => fingerprintOfCode(type, 'handle')).toSorted(),
-    ]);
-  return judgedRule(siteOf(description), { fingerprint }, judges);
+  const parts = handlers.map(({ type }) => [type, 'handle'] as const);
+  return judgedRule(siteOf(description), { parts, requirement }, judges);
 }
 
 /** A request-scoped instance may read its request, so using one counts as reading the exchange. */

@@ -189,6 +189,7 @@ export class CodeDecisions {
         givenTenant,
         context,
         feedsCache,
+        isTrial: this.authorizer.shadows.isInTrial,
       };
       const named =
         tenants.length > 0 ? await this.authorizer.tenantRoles.noteTenants(question) : NONE;

@@ -180,6 +180,7 @@ export class PolicyCompiler {
       phrase,
       tenant: own,
       isCached,
+      cacheKey: policy.spec.cache?.key,
     } as const;
     const recordTenants = isCached ? [...listOf(own), ...policyTenantsOf(body)] : NONE;
     if (isCached && (tenant?.resource ?? recordTenants.find((it) => it.source.resource)))

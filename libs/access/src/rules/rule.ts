@@ -38,10 +38,9 @@ export interface PolicyTenant {
 
 /** The code of the app's that decides a clause. */
 export interface AppCode {
-  /** The function or class of a check. */
-  readonly check?: object;
-  /** A hash of all its source. */
-  fingerprint(): string;
+  /** Each function or class, with the method that is called. For a check, the first is the check itself. */
+  readonly parts: readonly (readonly [code: object, method: string])[];
+  readonly requirement?: object;
 }
 
 /** What a rule is made of, for the code that reasons about it without running it. */
@@ -65,6 +64,8 @@ export type RuleShape =
       /** Set if it has `in()`. */
       readonly tenant?: PolicyTenant;
       readonly isCached?: boolean;
+      /** The app's own function that tells records apart in that cache. */
+      readonly cacheKey?: object;
     }
   /** It is about the caller alone, and no guest passes it. */
   | {

@@ -26,6 +26,8 @@ export interface Question {
   readonly context: ContextStorage;
   /** The answer goes to code whose own result may be cached. */
   readonly feedsCache: boolean;
+  /** A shadow asks, so no later request may get its answer from a cache. */
+  readonly isTrial?: boolean;
   /** The tenants and their roles that have been looked up so far. */
   lookUps?: Map<unknown, unknown>;
 }

@@ -27,8 +27,8 @@ export interface AppGuard {
   /** Unset for a guard that is request-scoped or transient. */
   readonly instance: CanActivate | undefined;
   readonly isGlobal: boolean;
-  /** `@UseGuards` was given the instance, and not its class. */
-  readonly isReadyMade?: boolean;
+  /** The app has named an instance, and not a class. Nest makes one for an `APP_GUARD` too. */
+  readonly isInstance?: boolean;
 }
 
 /** A class or an instance, as `@UseGuards` takes it. */
@@ -78,7 +78,7 @@ export class AppEnhancers {
           type: this.overriddenBy(guard) ?? classOf(guard),
           instance: instanceOf(guard) as CanActivate,
           isGlobal,
-          isReadyMade: !isGlobal && isRecord(guard),
+          isInstance: isRecord(guard),
         }));
     return [
       ...describe(global, true),

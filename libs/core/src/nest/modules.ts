@@ -78,3 +78,12 @@ export function modulesBehind(ref: ModuleRef, modules: ModulesContainer): Set<Ne
   for (const module of found) for (const imported of module.imports) found.add(imported);
   return found;
 }
+
+/** Whether Nest has made `instance` from a class, and not been given it. */
+export function isBuiltByNest(instance: object, modules: ModulesContainer): boolean {
+  return [...modules.values()].some((module) =>
+    [...module.providers.values()].some(
+      (it) => it.instance === instance && it.metatype && !it.inject,
+    ),
+  );
+}

@@ -19,6 +19,8 @@ import {
 } from '../nest/modules.js';
 import { overridesOf, type Override } from '../nest/overrides.js';
 import type { Awaitable } from '../util/awaitable.js';
+import { isClass } from '../util/classes.js';
+import { fingerprintOfCode } from '../util/code-fingerprint.js';
 
 /** Gives the one instance of a class or, if it is request-scoped, that of the request. */
 export type Supplier<T> = ((exchange: Exchange | undefined) => Awaitable<T>) & {
@@ -38,6 +40,8 @@ export class ClassResolver {
     InjectionToken,
     Map<NestModule | undefined, Promise<Supplier<unknown>>>
   >();
+  /** For a provider with `useClass`: the class that takes its token's place. */
+  private readonly replacements = new Map<unknown, object>();
   private readonly contextIds = new WeakMap<object, ContextId>();
 
   constructor(private readonly modules: ModulesContainer) {}
@@ -70,6 +74,10 @@ export class ClassResolver {
     return known.get(key) as Promise<Supplier<T>>;
   }
 
+  /** A hash of a function of the app's, or of the class that runs for one that it has named. Ask once the boot has settled. */
+  readonly fingerprintOf = (code: object, method?: string): string =>
+    fingerprintOfCode(this.replacements.get(code) ?? code, method);
+
   private async overridden(override: Override, hosts: NestModule[]): Promise<Supplier<unknown>> {
     const { useClass, useFactory, inject = [], useValue } = override;
     if (useClass) return this.built(useClass, hosts);
@@ -86,6 +94,10 @@ export class ClassResolver {
   private async provided<T>(token: InjectionToken<T>, owner: NestModule): Promise<Supplier<T>> {
     const ref = refOf(owner);
     const provider = providerIn(owner, token)!;
+    const type: unknown = isSingleton(provider)
+      ? (provider.instance as object | null)?.constructor
+      : provider.metatype;
+    if (isClass(type) && type !== token) this.replacements.set(token, type);
     if (isRequestScoped(provider)) {
       return this.perRequest(ref, (id) => ref.resolve(token, id, { strict: true }));
     }

@@ -10,10 +10,14 @@ const MAX_VALUES = 20_000;
 
 /** Line ends and indentation differ between checkouts, and Vite numbers the imports of a file. */
 function textOf(code: object): string {
-  return Function.prototype.toString
-    .call(code)
-    .replace(/\s*\n\s*/g, '\n')
-    .replace(/__vi(?:te_ssr)?_import_\d+__/g, 'imported');
+  return (
+    Function.prototype.toString
+      .call(code)
+      // A bound function shows only its name.
+      .replace('[native code]', () => (code as { name: string }).name)
+      .replace(/\s*\n\s*/g, '\n')
+      .replace(/__vi(?:te_ssr)?_import_\d+__/g, 'imported')
+  );
 }
 
 function lineageOf(type: unknown): { prototype: object }[] {
@@ -58,14 +62,19 @@ export function fingerprintOfCode(code: object, method?: string): string {
   return byMethod.get(method)!;
 }
 
-/** A short hash of settings that may hold code. An instance counts by its class and its public fields. */
-export function fingerprintOfSettings(root: unknown): string {
+/**
+ * A short hash of settings that may hold code. An instance counts by its class and its public fields. With `isService`, an
+ * instance within `root` counts by its name alone, since it is a dependency.
+ */
+export function fingerprintOfSettings(root: unknown, { isService = false } = {}): string {
   let count = 0;
   const formOf = (value: unknown, depth: number): unknown => {
     if (typeof value === 'function') return ['code', fingerprintOfCode(value)];
     if (typeof value !== 'object' || value === null) return [typeof value, String(value)];
     if (types.isDate(value)) return ['date', value.getTime()];
     if (types.isRegExp(value)) return ['pattern', String(value)];
+    if (isService && depth > 0 && isClass(value.constructor))
+      return ['instance', value.constructor.name];
     if (depth > MAX_DEPTH || (count += Object.keys(value).length) > MAX_VALUES) return [];
     const members = types.isMap(value) || types.isSet(value) ? [...value] : Object.entries(value);
     return [

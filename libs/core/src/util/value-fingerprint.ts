@@ -96,13 +96,16 @@ export function fingerprintOfValue(root: unknown): string | undefined {
 const MAX_COPIED = 200;
 
 /**
- * A copy that later changes to `root` do not reach. It copies up to 200 plain objects and lists, and `root` itself with its
- * class. Any other instance is shared, and so is an object with private fields.
+ * A copy that later changes to `root` do not reach. It copies up to 200 plain objects and lists, the dates, sets and maps in them, and
+ * `root` itself with its class. Any other instance is shared, and so is an object with private fields.
  */
 export function copyOfData(root: unknown): unknown {
   let count = 0;
   const copy = (value: unknown): unknown => {
     if (typeof value !== 'object' || value === null || types.isProxy(value)) return value;
+    if (types.isDate(value)) return new Date(value);
+    if (types.isSet(value)) return new Set(value);
+    if (types.isMap(value)) return new Map(value);
     const prototype = Object.getPrototypeOf(value) as object | null;
     const isPlain = prototype === null || Object.getPrototypeOf(prototype) === null;
     const canBeCopied = isPlain || Array.isArray(value) || (count === 0 && gettersOf(prototype));

@@ -2,7 +2,7 @@ import type { Persona } from '../persona.js';
 
 /** How access to one endpoint has changed. */
 export interface AccessChange {
-  /** As `accessMatrix` names it. A named policy that no changed endpoint has is listed as `policy "name"`. */
+  /** As `accessMatrix` names it. A named policy, which the app's code may ask for, is listed as `policy "name"`. */
   readonly endpoint: string;
   /** With `different`, some callers newly get in and others no longer do. With `unknown`, `reasons` say why. */
   readonly change: 'wider' | 'narrower' | 'different' | 'unknown' | 'added' | 'removed';

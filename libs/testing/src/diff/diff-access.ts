@@ -79,64 +79,79 @@ export function diffAccess(before: AccessSnapshot, after: AccessSnapshot): Acces
     new Side(readSnapshot(after, 'after')),
   ];
   const [formulas, claimValues] = [new Formulas(), claimValuesIn([old.data, now.data])];
-  const changes: AccessChange[] = [];
-  const reportedPolicies = new Set<string>();
-
-  function report(
-    endpoint: string,
-    versions: Version[],
-    work: (it: EndpointComparison) => Finding | undefined,
-  ) {
-    let found: Finding | undefined;
-    try {
-      found = work(new EndpointComparison(formulas, claimValues));
-    } catch (error) {
-      if (!(error instanceof OverBudget)) throw error;
-      found = finding('unknown', undefined, [TOO_LARGE]);
-    }
-    if (!found) return;
-    changes.push({ endpoint, ...found });
-    if (versions.length > 1)
-      for (const name of versions.flatMap((it) => usesOf(it).policies)) reportedPolicies.add(name);
-  }
   const hasSameSettings = isDeepStrictEqual(
     { ...old.data, endpoints: {} },
     { ...now.data, endpoints: {} },
   );
-  function compare(endpoint: string, was: Version, is: Version) {
-    if (hasSameSettings && isDeepStrictEqual(old.waysTo(was.endpoint), now.waysTo(is.endpoint)))
-      return;
-    report(endpoint, [was, is], (comparison) => classify(was, is, comparison));
-  }
-  const alone = (label: string, change: 'added' | 'removed', version: Version) =>
-    report(label, [version], (comparison) =>
+  const withinBudget = (work: (it: EndpointComparison) => Finding | undefined) => {
+    try {
+      return work(new EndpointComparison(formulas, claimValues));
+    } catch (error) {
+      if (error instanceof OverBudget) return finding('unknown', undefined, [TOO_LARGE]);
+      throw error;
+    }
+  };
+  const compare = (was: Version, is: Version) =>
+    hasSameSettings && isDeepStrictEqual(old.waysTo(was.endpoint), now.waysTo(is.endpoint))
+      ? undefined
+      : withinBudget((comparison) => classify(was, is, comparison));
+  const alone = (change: 'added' | 'removed', version: Version) =>
+    withinBudget((comparison) =>
       finding(change, comparison.find(version, { ...version, endpoint: NOBODY }, USUAL_CALLERS)),
     );
+
+  const changes: AccessChange[] = [];
+  /** For each named policy, how the endpoints that have it have changed. */
+  const shownAs = new Map<string, Set<AccessChange['change']>>();
+  function report(endpoint: string, found: Finding | undefined, version?: Version) {
+    if (!found) return;
+    changes.push({ endpoint, ...found });
+    for (const name of version ? usesOf(version).policies : [])
+      shownAs.set(name, new Set(shownAs.get(name)).add(found.change));
+  }
 
   const earlierNames = earlierNamesOf(old.data, now.data);
   for (const [label, endpoint] of Object.entries(now.data.endpoints)) {
     const [is, earlier] = [{ side: now, endpoint }, earlierNames.get(label)];
     if (earlier !== undefined)
-      compare(label, { side: old, endpoint: old.data.endpoints[earlier]! }, is);
+      report(label, compare({ side: old, endpoint: old.data.endpoints[earlier]! }, is), is);
     else if (endpoint.protects !== undefined)
-      compare(label, unprotected(old, endpoint.protects), is);
-    else alone(label, 'added', is);
+      report(label, compare(unprotected(old, endpoint.protects), is));
+    else report(label, alone('added', is));
   }
   const kept = new Set(earlierNames.values());
   for (const [label, endpoint] of Object.entries(old.data.endpoints)) {
-    if (kept.has(label)) continue;
-    const was = { side: old, endpoint };
-    // What such a path serves is still there.
-    if (endpoint.protects !== undefined) compare(label, was, unprotected(now, endpoint.protects));
-    else alone(label, 'removed', was);
+    const [was, { protects }] = [{ side: old, endpoint }, endpoint];
+    // What a protected path serves is still there.
+    if (!kept.has(label))
+      report(
+        label,
+        protects === undefined ? alone('removed', was) : compare(was, unprotected(now, protects)),
+      );
   }
 
-  const names = Object.keys(now.data.policies).filter(
-    (name) =>
-      Object.hasOwn(old.data.policies, name) &&
-      !reportedPolicies.has(name) &&
-      !name.startsWith('#'),
+  // The app's code may ask for any named policy, whatever the endpoints do with it.
+  const namesIn = ({ data }: Side) =>
+    Object.keys(data.policies).filter((it) => !it.startsWith('#'));
+  const gone = namesIn(old).filter((name) => !Object.hasOwn(now.data.policies, name));
+  const ofEndpoints = new Set(
+    Object.values(now.data.endpoints).flatMap((endpoint) =>
+      hasSameSettings ? [] : usesOf({ side: now, endpoint }).policies,
+    ),
   );
-  for (const name of names) compare(`policy "${name}"`, askedFor(old, name), askedFor(now, name));
+  for (const name of namesIn(now)) {
+    const is = askedFor(now, name);
+    if (Object.hasOwn(old.data.policies, name)) {
+      const found = compare(askedFor(old, name), is);
+      if (found && !shownAs.get(name)?.has(found.change)) report(`policy "${name}"`, found);
+    } else if (!ofEndpoints.has(name) && gone.every((it) => compare(askedFor(old, it), is)))
+      report(`policy "${name}"`, alone('added', is));
+  }
+  for (const [name, code] of Object.entries(now.data.families))
+    if ((old.data.families[name] ?? code) !== code)
+      report(
+        `policy "${name}"`,
+        finding('unknown', undefined, ['The code of this family has changed.']),
+      );
   return changes;
 }

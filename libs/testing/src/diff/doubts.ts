@@ -11,13 +11,17 @@ export function usesOf({ side, endpoint }: Version) {
     .flat()
     .filter(({ data }) => side.stepsOf(data).flat().length > 0);
   const rules = rulesWithin(gates.flatMap(({ data }) => side.stepsOf(data).flat()));
-  const places = rules.flatMap((rule) => side.leafOf(rule)?.place ?? []);
+  const leaves = rules.flatMap((rule) => side.leafOf(rule) ?? []);
+  const places = leaves.flatMap(({ place }) => place ?? []);
   return {
     schemes: new Set(gates.flatMap((it) => it.schemes)),
     hasSeveralLists: new Set(gates.map((it) => String(it.schemes.toSorted()))).size > 1,
     selectors: [...new Set(gates.flatMap(({ data }) => data.chosenBy ?? []))],
     merges: gates.some(({ data, schemes }) => data.merge && schemes.length > 1),
     hasPolicies: gates.length > 0,
+    cacheKeys: leaves.flatMap(({ data }) =>
+      typeof data === 'object' && 'cacheKey' in data ? data.cacheKey : [],
+    ),
     places: new Set(places.map((it) => it.in)),
     recordFields: places.flatMap(({ in: place, field }) =>
       field === undefined ? [] : { place, field },
@@ -48,6 +52,9 @@ export function doubtsAbout(before: Version, after: Version, was: Uses, is: Uses
     ...(isDeepStrictEqual(was.selectors, is.selectors)
       ? NONE
       : ['The code that chooses the schemes has changed.']),
+    ...(is.cacheKeys.every((it) => was.cacheKeys.includes(it))
+      ? NONE
+      : ['The key of a cacheFor() is new or has changed, so records may share a decision.']),
     ...(was.merges === is.merges
       ? NONE
       : [`Identities are ${is.merges ? 'now' : 'no longer'} merged.`]),

@@ -136,6 +136,7 @@ export class FormulaWriter {
     const { formulas, limits, claimValues } = this.setting;
     const { who, record } = scope;
     if (data === 'belongs') return place!.isOfRecord ?? this.belongs(place!, scope);
+    if (typeof data === 'object' && 'cacheKey' in data) return true;
     if (typeof data === 'object' && 'match' in data)
       return record !== undefined && this.match(data.match, [record], scope);
     if (typeof data === 'object' && 'check' in data)

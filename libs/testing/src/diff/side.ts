@@ -117,6 +117,11 @@ export class Side {
     if ('policy' in data) return this.namedRule(data.policy, place);
     if ('anyOf' in data) return some(data.anyOf.map((it) => this.ruleOf(it, place)));
     if ('allOf' in data) return every(data.allOf.map((it) => this.ruleOf(it, place)));
+    if ('cacheKey' in data)
+      return every([
+        leaf(data, { kind: 'judged', isAboutTenant: true }),
+        this.ruleOf(data.asks, place),
+      ]);
     if ('asks' in data) {
       const { asks, ...own } = data;
       return every([

@@ -40,7 +40,8 @@ const HAS_ERROR = /"errors":\s*\[|"isError":\s*true|"error":\s*\{/;
 const encoded = (value: unknown) => String(value).split('/').map(encodeURIComponent).join('/');
 
 function queryOf(value: unknown, name = ''): [string, string][] {
-  if (!isRecord(value)) return listOf(value).map((it) => [name, String(it)]);
+  if (!isRecord(value))
+    return listOf(value).flatMap((it) => (it === undefined ? [] : [[name, String(it)]]));
   return Object.entries(value).flatMap(([key, it]) => queryOf(it, name ? `${name}[${key}]` : key));
 }
 
@@ -106,7 +107,12 @@ export class Client {
     const filled = (template: string, encode: (value: unknown) => string) =>
       template.replace(PARAMETER, (_all, name: string) => encode(parts.params[name]));
     const query = String(new URLSearchParams(queryOf(parts.query)));
-    const path = filled(target.path, encoded) + (query && `?${query}`);
+    const template = target.path.replace(/\{([^{}]*)\}/g, (_all, part: string) =>
+      [...part.matchAll(PARAMETER)].some(([, name]) => parts.params[name!] === undefined)
+        ? ''
+        : part,
+    );
+    const path = filled(template.replace(/[{}]/g, ''), encoded) + (query && `?${query}`);
     const json = parts.body === undefined ? undefined : JSON.stringify(parts.body);
     const shown = { ...(host && { host: filled(host, String) }), ...parts.headers } as Record<
       string,

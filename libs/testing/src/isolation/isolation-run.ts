@@ -1,4 +1,4 @@
-import { inspect } from 'node:util';
+import { inspect, isDeepStrictEqual } from 'node:util';
 import { printable } from '../../../core/src/index.js';
 import type { Client, Reply } from './client.js';
 import type { IsolationOptions, Tenant } from './options.js';
@@ -46,6 +46,8 @@ export class IsolationRun {
   readonly problems: Problem[] = [];
   private readonly directions: readonly (readonly [member: Tenant, other: Tenant])[];
   private readonly windows = new Map<Tenant, Window[]>();
+  /** The writes that have accepted a foreign id, each with the story of one such request. */
+  private readonly accepted = new Map<Target, string>();
   private readonly lastSeen = new Map<Tenant, Map<string, string>>();
 
   constructor(
@@ -62,34 +64,22 @@ export class IsolationRun {
 
   /** The rightful callers go first, which also fills the caches that a probe must not be served from. */
   async checkRead(target: Target): Promise<void> {
-    const showsMarkers = new Set<Tenant>();
     for (const [member, other] of this.directions) {
       const reply = await this.control(target, member, other);
-      if (!reply.isSuccess || markersIn(reply, member).length === 0) continue;
-      showsMarkers.add(member);
-      if (reply.isStream) continue;
-      const again = await this.ownRequest(target, member, { skipsCache: true });
-      this.windows.get(member)!.push({ target, isSteady: again.body === reply.body });
-    }
-
-    for (const [member, other] of this.directions) {
-      const probes = probesOf(target, member, other);
-      if (!showsMarkers.has(other) && !probes.some((it) => it.isForeign))
+      if (markersIn(reply, member).length === 0)
         this.note(
           target,
           'not covered',
-          `It takes no id, and shows "${other.name}" none of its markers, so a leak would go unseen.`,
+          `It shows "${member.name}" none of its markers, so a leak would go unseen.`,
         );
-      for (const probe of probes) {
-        const reply = await this.probe(target, probe, member, other);
-        if (reply.isSuccess && probe.isForeign && !showsMarkers.has(other))
-          this.note(
-            target,
-            'not covered',
-            `${this.story(member, reply)}. It shows "${other.name}" none of its markers, so whose data that is cannot be told.`,
-          );
+      else if (reply.isSuccess && !reply.isStream) {
+        const again = await this.ownRequest(target, member, { skipsCache: true });
+        this.windows.get(member)!.push({ target, isSteady: again.body === reply.body });
       }
     }
+    for (const [member, other] of this.directions)
+      for (const probe of probesOf(target, member, other))
+        await this.probe(target, probe, member, other);
   }
 
   async probeWrite(target: Target): Promise<void> {
@@ -105,6 +95,8 @@ export class IsolationRun {
       for (const probe of probes)
         await this.watchWrite(target, member, other, async () => {
           const reply = await this.probe(target, probe, member, other);
+          if (reply.isSuccess && probe.isForeign)
+            this.accepted.set(target, this.story(member, reply));
           return { reply, mustFail: probe.isForeign && !other.state };
         });
     }
@@ -112,10 +104,19 @@ export class IsolationRun {
 
   async controlWrite(target: Target): Promise<void> {
     for (const [member, other] of this.directions)
-      await this.watchWrite(target, member, other, async () => ({
-        reply: await this.control(target, member, other),
-        mustFail: false,
-      }));
+      await this.watchWrite(target, member, other, async () => {
+        // That a request has changed nothing shows nothing, if the rightful one changes nothing either.
+        const story = member.state && this.accepted.get(target);
+        const before = story && (await this.recordsOf(member));
+        const reply = await this.control(target, member, other);
+        if (before && isDeepStrictEqual(before, await this.recordsOf(member)))
+          this.note(
+            target,
+            'not covered',
+            `${story}. The rightful request changes nothing in the state either, so give it one that does.`,
+          );
+        return { reply, mustFail: false };
+      });
   }
 
   private async watchWrite(

@@ -43,14 +43,24 @@ export function probesOf(target: Target, member: Tenant, other: Tenant): Probe[]
     isForeign: some.some(isUsed),
   });
 
+  const mayPass = (parts: Parts): Probe => ({ parts, isForeign: false });
+  const mayBeLeftOut = ([part, name]: Place) =>
+    part === 'params' ? new RegExp(`\\{[^}]*[:*]${name}\\b`).test(target.path) : part !== 'headers';
+
   const [used, doubtful] = [places.filter(isUsed), places.filter((it) => !isUsed(it))];
   return [
     ...combinationsOf(used).map(swapped),
     ...doubtful.map((it) => swapped([it])),
+    // Without a value, a handler may apply no filter at all.
+    ...used.filter(mayBeLeftOut).map((it) => mayPass(withValue(own, it, undefined))),
+    // A handler may check one id of a list, and then use them all.
+    ...used.flatMap((it) => {
+      const [list, id] = [valueAt(own, it.slice(0, -1)), valueAt(foreign, it)];
+      return Array.isArray(list)
+        ? mayPass(withValue(own, it.slice(0, -1), [...(list as unknown[]), id]))
+        : [];
+    }),
     ...(doubtful.length > 0 && places.length > 1 ? [swapped(places)] : []),
-    ...target.extras.map((it) => ({
-      parts: withValue(own, it.place, it.valueOf(other)),
-      isForeign: false,
-    })),
+    ...target.extras.map((it) => mayPass(withValue(own, it.place, it.valueOf(other)))),
   ];
 }

@@ -5,13 +5,13 @@ import { ACCESS_OPTIONS, policyTenantsOf, type AccessOptions } from '../../../ac
 import {
   declaredInputsOf,
   isRecord,
-  orUndefined,
   type DiscoveredEndpoint,
   type Route,
 } from '../../../core/src/index.js';
 import {
   describeRoute,
   labelOf,
+  optional,
   rulesOf,
   viewEndpoints,
   type AppLike,
@@ -37,6 +37,7 @@ export interface Target {
   /** The guard does not see each call of it. */
   readonly isUnwatched: boolean;
   readonly method: string;
+  /** What is in braces may be left out. */
   readonly path: string;
   readonly host: string | undefined;
   readonly isRead: boolean;
@@ -87,9 +88,7 @@ export async function targetsOf(
   tenants: readonly Tenant[],
 ): Promise<{ targets: Target[]; uncovered: [label: string, why: string][] }> {
   const views = await viewEndpoints(app);
-  const tenantField = orUndefined(
-    () => app.get<AccessOptions>(ACCESS_OPTIONS, { strict: false }).tenantField,
-  );
+  const tenantField = optional<AccessOptions>(app, ACCESS_OPTIONS)?.tenantField;
   // A route that has forgotten its policy is likely to name the tenant as the others do.
   const sources = sourcesOf(views);
   const tenantNames = new Set([
@@ -110,7 +109,9 @@ export async function targetsOf(
     const samples = new Map(
       tenants.map((it) => [it, sample?.({ name: it.name, ids: it.ids }) ?? {}]),
     );
-    const path = isHttp ? route.path.replace(/[{}]/g, '') : samples.get(tenants[0]!)!.path;
+    const path = isHttp
+      ? route.path.replace(/\/(:\w+)\?/g, '{/$1}')
+      : samples.get(tenants[0]!)!.path;
     if (path === undefined)
       return 'It is no HTTP route. If it is called over HTTP, give it an entry with a path in requests.';
     const host = route.host?.split(', ').find((it) => !it.startsWith('/'));
@@ -127,7 +128,7 @@ export async function targetsOf(
     const inputs = [
       ...[...`${host ?? ''} ${path}`.matchAll(PARAMETER)].map(({ 1: name, index, input }) => ({
         place: ['params', name!],
-        segment: input.slice(0, index).split('/').at(-2),
+        segment: input.slice(0, index).replace(/[{}]/g, '').split('/').at(-2),
         isNeeded: true,
       })),
       ...resources.flatMap(({ query, body }) => {
@@ -145,6 +146,8 @@ export async function targetsOf(
       ),
     ];
 
+    const isRead = READS.includes(route.method);
+    const takesBody = !isRead && declared.some(({ part }) => part === 'body');
     const partsByTenant = new Map<Tenant, Parts>();
     for (const [tenant, { params, query, headers, body }] of samples) {
       const named = Object.fromEntries(tenantHeaders.map((it) => [it, tenant.name]));
@@ -157,7 +160,7 @@ export async function targetsOf(
           ...lowerCased(tenant.headers),
           ...lowerCased(headers),
         },
-        body,
+        body: body === undefined && takesBody ? {} : body,
       };
       for (const { place, segment, isNeeded } of inputs) {
         const id = valueAt(parts, place) ?? idOf(tenant, place.at(-1)!, segment);
@@ -168,7 +171,6 @@ export async function targetsOf(
       partsByTenant.set(tenant, parts);
     }
 
-    const isRead = READS.includes(route.method);
     const [first] = partsByTenant.values();
     const open = (['query', 'body'] as const).filter(
       (part) =>
@@ -176,7 +178,8 @@ export async function targetsOf(
         (part === 'query' || (!isRead && isRecord(first!.body ?? {}))),
     );
     const names = new Set([
-      ...Object.keys(tenants[0]!.ids).filter((it) => !it.includes('/')),
+      // A handler that copies its body onto the record would give that record another id.
+      ...Object.keys(tenants[0]!.ids).filter((it) => !it.includes('/') && !(it in first!.params)),
       ...tenantNames,
     ]);
     return {

@@ -8,12 +8,7 @@ import {
   type AccessOptions,
   type EndpointAccess,
 } from '../../../access/src/index.js';
-import {
-  AppEnhancers,
-  FeatureRegistry,
-  fingerprintOfCode,
-  type Route,
-} from '../../../core/src/index.js';
+import { FeatureRegistry, PlanCompiler, type Route } from '../../../core/src/index.js';
 import {
   labelOf,
   optional,
@@ -23,15 +18,15 @@ import {
   type CheckedEndpoint,
   type EndpointView,
 } from '../../../inspector/src/index.js';
-import { checksOf, hasLimitedKey, nameOf, schemeDataOf } from './app-code.js';
+import { checkWriterFor, nameOf } from './checks.js';
 import {
-  HOOKS,
   VERSION,
   type AccessSnapshot,
   type EndpointData,
   type ResourceData,
   type SnapshotData,
 } from './format.js';
+import { hasLimitedKey, schemeDataOf } from './schemes.js';
 
 function withoutEmpty<T extends object>(fields: { [K in keyof T]: T[K] | false }): T {
   const isEmpty = (value: unknown) => !value || (Array.isArray(value) && value.length === 0);
@@ -44,7 +39,7 @@ function resourcesOf({ rule, resources }: EndpointAccess, writer: RuleWriter): R
     const name = nameOf(loader) || 'loader';
     return withoutEmpty<ResourceData>({
       loader: name,
-      code: writer.codeOf(`${name} ${idPlace}`, loader, fingerprintOfCode(loader, 'load')),
+      code: writer.codeOf(`${name} ${idPlace}`, loader, writer.fingerprintOf(loader, 'load')),
       id: idPlace,
       within: confinementsOfResource(own, earlier).map(({ source, field, step }) => ({
         ...writer.placeOf(source, undefined),
@@ -70,9 +65,12 @@ export async function accessSnapshot(app: AppLike): Promise<AccessSnapshot> {
   const authorizer = optional(app, Authorizer);
   const options = authorizer ? app.get<AccessOptions>(ACCESS_OPTIONS, { strict: false }) : {};
   const allSchemes = [...(optional(app, Schemes)?.byName.values() ?? [])];
-  const enhancers = app.get(AppEnhancers, { strict: false });
   const { fences } = app.get(FeatureRegistry, { strict: false });
-  const writer = new RuleWriter([...(authorizer?.named.values() ?? []), ...views.flatMap(rulesOf)]);
+  const writer = new RuleWriter(
+    [...(authorizer?.named.values() ?? []), ...views.flatMap(rulesOf)],
+    app.get(PlanCompiler, { strict: false }).classes.fingerprintOf,
+  );
+  const checksOf = checkWriterFor(app, views, writer);
 
   // One path may be protected twice, and two modules may each have a class of one name.
   const labels = new Map<Route, string>();
@@ -100,11 +98,11 @@ export async function accessSnapshot(app: AppLike): Promise<AccessSnapshot> {
       carriedBy: labelsOf(carriedBy),
       inheritsCaller: carriedBy.length > 0 && !access?.namesSchemes,
       schemes: access && (access.schemes ?? allSchemes).map(({ name }) => name),
-      chosenBy: access && !access.schemes && fingerprintOfCode(defaultSchemes!, 'select'),
+      chosenBy: access && !access.schemes && writer.fingerprintOf(defaultSchemes!, 'select'),
       merge: access?.merge,
       policies: access?.rule && access.levels.map((it) => writer.write(it)),
       resources: access && resourcesOf(access, writer),
-      checks: checksOf(view, enhancers),
+      checks: checksOf(view),
     });
   }
 
@@ -116,11 +114,7 @@ export async function accessSnapshot(app: AppLike): Promise<AccessSnapshot> {
   const snapshot: SnapshotData = {
     version: VERSION,
     schemes: Object.fromEntries(schemes),
-    hooks: Object.fromEntries(
-      HOOKS.flatMap((name) =>
-        options[name] ? [[name, fingerprintOfCode(options[name], name)]] : [],
-      ),
-    ),
+    ...(authorizer?.fingerprintsOfOptions() ?? { hooks: {}, families: {} }),
     mayLimitCallers:
       options.enrich !== undefined ||
       schemes.some(([, { code }]) => code) ||

@@ -65,6 +65,8 @@ export interface SnapshotData extends AccessSnapshot {
   readonly schemes: Readonly<Record<string, SchemeData>>;
   /** Hashes of the code that says which roles a caller has. */
   readonly hooks: Readonly<Partial<Record<(typeof HOOKS)[number], string>>>;
+  /** Hashes of the code that makes each family of policies. */
+  readonly families: Readonly<Record<string, string>>;
   /** Whether anything in the app could give a caller a `limitTo`. */
   readonly mayLimitCallers: boolean;
   readonly roles: Readonly<Record<string, RoleData>>;

@@ -71,6 +71,7 @@ function policyAmong(known: object): Test {
     fields({ match: tests }),
     check,
     ...['anyOf', 'allOf'].map((kind) => fields({ [kind]: listOf(inner) })),
+    fields({ cacheKey: text, asks: inner }),
     fields({ in: text, asks: inner }, PLACE),
   );
   return policy;
@@ -80,6 +81,7 @@ const snapshot = fields({
   version: number,
   schemes: tableOf(fields({ options: tableOf(either(text, flag)) }, { code: text })),
   hooks: fields({}, Object.fromEntries(HOOKS.map((name) => [name, text]))),
+  families: tableOf(text),
   mayLimitCallers: flag,
   roles: tableOf(fields({ includes: names, permissions: names })),
   policies: isRecord,

@@ -47,6 +47,8 @@ export type PolicyData =
   | CheckData
   | { readonly anyOf: readonly PolicyData[] }
   | { readonly allOf: readonly PolicyData[] }
+  /** The decisions of `asks` are cached under a key that a function of the app's makes. This is its hash. */
+  | { readonly cacheKey: string; readonly asks: PolicyData }
   /** The caller is a member of the tenant, and the roles and permissions of `asks` are that tenant's. */
   | (PlaceData & { readonly asks: PolicyData });
 

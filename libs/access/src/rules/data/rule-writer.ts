@@ -1,4 +1,4 @@
-import { digest, fingerprintOfCode, listOf } from '../../../../core/src/index.js';
+import { digest, fingerprintOfSettings, listOf } from '../../../../core/src/index.js';
 import type { MatchTest, Operand } from '../records/parse-match.js';
 import type { Scalar } from '../records/values.js';
 import { rulesWithin, type Rule, type RuleShape } from '../rule.js';
@@ -7,6 +7,8 @@ import type { OperandData, PlaceData, PolicyData, TestData, ValueData } from './
 
 /** An unnamed policy whose JSON is longer goes into the table too, since many others may refer to it. */
 const LONGEST_IN_PLACE = 2000;
+
+export type FingerprintOf = (code: object, method?: string) => string;
 
 type PolicyShape = RuleShape & { kind: 'policy' };
 
@@ -29,7 +31,10 @@ export class RuleWriter {
   private written = new Map<Rule, PolicyData>();
 
   /** `all` are the rules that may be written, whose named policies go into the table. */
-  constructor(all: readonly Rule[]) {
+  constructor(
+    all: readonly Rule[],
+    readonly fingerprintOf: FingerprintOf,
+  ) {
     const named = rulesWithin(all).flatMap((rule) =>
       listOf(nameOf(rule)).map((name) => [name, rule] as const),
     );
@@ -66,7 +71,7 @@ export class RuleWriter {
   placeOf({ description, find, resource }: TenantSource, field: string | undefined): PlaceData {
     return {
       in: description,
-      ...(find && { code: this.codeOf(description, find, fingerprintOfCode(find, 'tenant')) }),
+      ...(find && { code: this.codeOf(description, find, this.fingerprintOf(find, 'tenant')) }),
       ...(resource !== undefined && { isOfRecord: true }),
       ...(field !== undefined && { field }),
     };
@@ -89,17 +94,20 @@ export class RuleWriter {
     }
     const { match, code } = shape;
     if (match) return { match: this.testsOf(match.tests, match.callerValues) };
-    const hash = code!.fingerprint();
+    const { parts, requirement } = code!;
+    const hashes = parts.map((it) => this.fingerprintOf(...it));
+    const hash = fingerprintOfSettings([requirement, hashes.toSorted()]);
     return {
       check: description,
-      code: code!.check ? this.codeOf(description, code!.check, hash) : hash,
+      code: requirement ? hash : this.codeOf(description, parts[0]![0], hash),
     };
   }
 
   private policyOf(shape: PolicyShape): PolicyData {
     const { name } = shape;
     if (name !== undefined && this.table.has(name)) return { policy: name };
-    const data = this.bodyOf(shape);
+    const asks = this.bodyOf(shape);
+    const data = shape.cacheKey ? { cacheKey: this.fingerprintOf(shape.cacheKey), asks } : asks;
     const text = name === undefined ? JSON.stringify(data) : '';
     if (name === undefined && text.length <= LONGEST_IN_PLACE) return data;
     const key = name ?? `#${digest(text).slice(0, 16)}`;
@@ -124,7 +132,7 @@ export class RuleWriter {
       const source = callerValues[operand.index];
       if (typeof source !== 'function') return { caller: String(source) };
       const caller = source.name || 'value';
-      return { caller, code: this.codeOf(caller, source, fingerprintOfCode(source)) };
+      return { caller, code: this.codeOf(caller, source, this.fingerprintOf(source)) };
     };
     return tests.map((test) => {
       const { field, operator } = test;

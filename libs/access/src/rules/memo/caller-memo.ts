@@ -33,6 +33,8 @@ export interface Work<T> {
   /** The tenant that it is about, where that is not one that the request names. */
   readonly ofTenant?: string;
   readonly ttl: number;
+  /** It may use what is stored, but its own result is neither stored nor shared. */
+  readonly onlyReads?: boolean;
   compute(): Promise<Result<T>>;
 }
 
@@ -120,6 +122,7 @@ export class CallerMemo {
 
   /** Concurrent calls share one look-up. */
   private async find<T>(key: string, work: Work<T>): Promise<Found<T>> {
+    if (work.onlyReads) return this.readThrough(key, work);
     // A request that comes after `forget()` must not share work that began before it.
     const runKey = `${this.forgettings} ${key}`;
     const other = this.running.get(runKey);
@@ -160,6 +163,7 @@ export class CallerMemo {
     }
 
     const computed = await work.compute();
+    if (work.onlyReads) return { computed };
     const { value, dependencies } = computed;
     if (computed.isForThisCall || isForOneRequest(dependencies, work.tenants)) {
       this.warnIfUnexpected(work, dependencies);

@@ -90,6 +90,7 @@ export function withCache(evaluate: Evaluate, settings: CacheSettings): Evaluate
       principal: subject.principal!,
       tenants,
       ttl,
+      onlyReads: subject.question.isTrial,
       compute,
     });
     subject.dependencies.include(dependencies);

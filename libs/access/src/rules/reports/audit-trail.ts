@@ -1,4 +1,5 @@
 import { Logger } from '@nestjs/common';
+import { isObservable, lastValueFrom } from 'rxjs';
 import {
   andThen,
   digest,
@@ -12,7 +13,7 @@ import {
 } from '../../../../core/src/index.js';
 import type { AuditEntry, AuditEvent } from '../../contracts/decision-events.js';
 import { decisionOf, type Decision, type Failure } from '../../contracts/decision.js';
-import { RuleWriter } from '../data/rule-writer.js';
+import { RuleWriter, type FingerprintOf } from '../data/rule-writer.js';
 import { policyTenantsOf, tenantsNamedBy } from '../records/record-tenant.js';
 import { rulesWithin, type Rule } from '../rule.js';
 import type { DecisionSubject } from '../subject.js';
@@ -26,6 +27,7 @@ interface AuditSettings {
   readonly timeout: number;
   readonly flood: FloodFilter;
   readonly tenantRoles: TenantRoles;
+  readonly fingerprintOf: FingerprintOf;
 }
 
 /** What is the same for each decision on one rule. */
@@ -36,10 +38,9 @@ interface AboutRule {
 
 const shortHash = (value: unknown) => digest(JSON.stringify(value)).slice(0, 22);
 
-function hashOf(rule: Rule): string {
-  const writer = new RuleWriter([rule]);
-  return shortHash([writer.write(rule), writer.policies]);
-}
+/** The Observables of Nest's clients do nothing until someone subscribes. */
+const untilDone = (result: unknown) =>
+  isObservable(result) ? lastValueFrom(result, { defaultValue: undefined }) : result;
 
 /** The tenant that a decision is about. */
 export function tenantOfDecision(
@@ -69,7 +70,7 @@ export class AuditTrail {
   /** `uses` has the rules that are known at boot, each under a text that says where it applies. */
   noteRulesInForce(settings: unknown, uses: readonly (readonly [string, readonly Rule[]])[]): void {
     const rules = new Set(uses.flatMap(([, it]) => it));
-    const hashes = new Map([...rules].map((rule) => [rule, hashOf(rule)]));
+    const hashes = new Map([...rules].map((rule) => [rule, this.hashOf(rule)]));
     const lines = uses.map(([where, all]) => [where, ...all.map((it) => hashes.get(it))].join());
     this.fingerprint = shortHash([settings, lines.toSorted()]);
     this.hashesInForce = new Set(hashes.values());
@@ -97,8 +98,9 @@ export class AuditTrail {
       };
       const tell = () => listener(origin, event);
       if (isRequired)
-        return andThen(tryCall(this.site, subject, tell), (tried) =>
-          'failure' in tried ? tried.failure : failure,
+        return andThen(
+          tryCall(this.site, subject, () => andThen(tell(), untilDone)),
+          (tried) => ('failure' in tried ? tried.failure : failure),
         );
       this.notify('onDecision', tell);
       return failure;
@@ -136,10 +138,15 @@ export class AuditTrail {
     };
   }
 
+  private hashOf(rule: Rule): string {
+    const writer = new RuleWriter([rule], this.settings.fingerprintOf);
+    return shortHash([writer.write(rule), writer.policies]);
+  }
+
   private about(rule: Rule): AboutRule {
     let about = this.aboutRules.get(rule);
     if (!about) {
-      const hash = hashOf(rule);
+      const hash = this.hashOf(rule);
       const asksForGlobalRole = ({ shape }: Rule) =>
         shape.kind === 'caller' && !shape.isInTenant && (shape.roles ?? shape.permissions);
       about = {

@@ -107,7 +107,12 @@ export class Shadows {
     const next = nextOf(rule);
     const { principal, origin, context } = comparison.question;
     // What the decision in force has looked up is used again, so that both go by the same facts.
-    const question = { ...comparison.question, tenants: next.tenants, feedsCache: false };
+    const question = {
+      ...comparison.question,
+      tenants: next.tenants,
+      feedsCache: false,
+      isTrial: true,
+    };
     const decide = () => comparison.narrow(next).evaluate(new DecisionSubject(question, resource));
     // Without the request context, no check can ask `Access`, and a second storage would slow every promise.
     const nextFailure = await (context.storage ? this.trial.run(true, decide) : decide());
@@ -118,10 +123,14 @@ export class Shadows {
       (await tenantOfDecision(rule, subjectOf(comparison.question), this.tenantRoles)) ??
       (await tenantOfDecision(next, subjectOf(question), this.tenantRoles));
     const result = nextFailure?.errored ? 'error' : failure ? 'wider' : 'narrower';
-    const reasons = (nextFailure ?? failure)!.reasons.map((it) => printable(describeReason(it), 1000));
+    const reasons = (nextFailure ?? failure)!.reasons.map((it) =>
+      printable(describeReason(it), 1000),
+    );
     this.count(comparison, result, { tenant, reasons });
 
-    const verb = { wider: 'would let in', narrower: 'would refuse', error: 'has failed for' }[result];
+    const verb = { wider: 'would let in', narrower: 'would refuse', error: 'has failed for' }[
+      result
+    ];
     const where = origin?.endpoint?.name ?? 'Access';
     if (this.flood.admits('log', `The shadow at ${where} ${verb} a caller`, origin)) {
       const who = principal ? `"${printable(principal.id)}"` : 'a guest';

@@ -172,6 +172,7 @@ export class Memberships {
       principal,
       ofTenant: tenant,
       ttl,
+      onlyReads: question.isTrial,
       compute,
     });
   }

@@ -1,22 +1,13 @@
-// What a snapshot can say of the code that is no policy, but has a say in who gets in.
-import { SchemeFactory, type CheckData, type SchemeSource } from '../../../access/src/index.js';
+import { SchemeFactory, type SchemeSource } from '../../../access/src/index.js';
 import {
   fingerprintOfCode,
   fingerprintOfSettings,
-  isAppMetadata,
-  isDrawnName,
   isRecord,
   listOf,
-  type AppEnhancers,
-  type DiscoveredEndpoint,
 } from '../../../core/src/index.js';
-import type { CheckedEndpoint } from '../../../inspector/src/index.js';
 import type { SchemeData } from './format.js';
 
 const MAX_DEPTH = 3;
-
-export const nameOf = ({ name }: { name?: string }): string =>
-  isDrawnName(name) ? 'a mixin' : (name ?? '');
 
 /** The hashes of the functions and classes among some options. A class that is given as `validate` is used by that method. */
 function codeIn(value: unknown, name = '', depth = 0): string[] {
@@ -58,29 +49,4 @@ export function hasLimitedKey(source: SchemeSource): boolean {
     keys?: unknown;
   };
   return listOf(keys).some((it) => isRecord(it) && Boolean(it.limitTo));
-}
-
-/** A guard such as the usual `RolesGuard` decides by what decorators have put on the endpoint. */
-function appMetadataOf({ levels }: DiscoveredEndpoint): string[][] {
-  return levels.map(({ target, keys }) =>
-    keys
-      .filter((key) => isAppMetadata(key) && !String(key).startsWith('gatehouse:'))
-      .map((key) =>
-        fingerprintOfSettings([isDrawnName(key) || key, Reflect.getOwnMetadata(key, target)]),
-      )
-      .toSorted(),
-  );
-}
-
-export function checksOf({ plan, checks }: CheckedEndpoint, enhancers: AppEnhancers): CheckData[] {
-  const { endpoint } = plan;
-  const guards = enhancers.guardsOn(endpoint).map(({ type, instance, isReadyMade }) => ({
-    check: `guard ${nameOf(type)}`,
-    code: fingerprintOfSettings([isReadyMade ? instance : type, appMetadataOf(endpoint)]),
-  }));
-  const steps = checks.map((step) => ({
-    check: step.name,
-    code: fingerprintOfSettings(step.refusesWith ? step.test : Reflect.get(step, 'run')),
-  }));
-  return [...steps, ...guards];
 }
