@@ -1,11 +1,12 @@
 // Follows the README and the two guides as a reader would, in projects that `nest new` makes.
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { cpSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { cpSync, mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { dirname, join } from 'node:path';
+import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { createServer } from 'node:net';
+import { writeFilesOf } from './examples.js';
 import { run } from './run.js';
 
 const work = mkdtempSync(join(tmpdir(), 'gatehouse-guides-'));
@@ -16,15 +17,6 @@ function nestNew(version, ...flags) {
   const usual = ['--skip-install', '--skip-git', '--package-manager', 'npm'];
   run(work, 'npx', '--yes', `@nestjs/cli@${version}`, 'new', name, ...usual, ...flags);
   return join(work, name);
-}
-
-/** Writes each example that begins with the name of a file. */
-function writeFilesOf(page, folder, change = (code) => code) {
-  const examples = readFileSync(page, 'utf8').matchAll(/^```ts\n\/\/ (\S+\.ts)\n([^]*?)^```$/gm);
-  for (const [, file, code] of examples) {
-    mkdirSync(dirname(join(folder, file)), { recursive: true });
-    writeFileSync(join(folder, file), change(code));
-  }
 }
 
 async function freePort() {
