@@ -7,6 +7,7 @@ import {
   nginxPath,
   opensslPath,
   postgresPath,
+  runtimePaths,
 } from './programs.js';
 
 export default function announceSkips() {
@@ -26,6 +27,10 @@ export default function announceSkips() {
       ([name, path]) =>
         !path &&
         `The server for ${name}${name === 'kafka' ? ', kcat,' : ''} was not found on PATH, so its tests are skipped.`,
+    ),
+    ...Object.entries(runtimePaths).map(
+      ([name, path]) =>
+        !path && `${name} was not found on PATH, so the README's app is not run on it.`,
     ),
   ].filter(Boolean);
   if (missing.length > 0 && process.env.REQUIRE_ALL_TESTS) throw new Error(missing.join('\n'));

@@ -35,6 +35,7 @@ export const mongodPath = find('mongod');
 export const postgresPath = find('postgres');
 export const nginxPath = find('nginx');
 export const redisPath = find('redis-server');
+export const runtimePaths = { bun: find('bun'), deno: find('deno') };
 export const brokerPaths = {
   redis: redisPath,
   nats: find('nats-server'),
