@@ -275,7 +275,7 @@ async function cpu(adapter) {
   const lines = { known: asLines(all.slice(0, 100)), fresh: asLines(all) };
   const settings = { pairs: Number(flags.pairs), slices: Number(flags.slices) };
   for (const [row, ...sides] of cpuRows(lines, against).filter(([it]) =>
-    new RegExp(`^Control|${rows}`).test(it),
+    new RegExp(`^Control|${String(rows)}`).test(it),
   )) {
     const pairs = await compareCpu(
       sides.map((it) => ({ ...it, server: { ...it.server, adapter, publicKey } })),
@@ -292,7 +292,7 @@ for (const part of flags.parts.split(','))
     await { routes, hits, refusals, extras, scale, cpu }[part](adapter);
 
 console.log(
-  `\nNode ${process.versions.node}, ${cpus().length} × ${cpus()[0].model}; ${rounds} rounds of ${seconds} s, and ${flags.pairs} pairs for CPU time: median (lowest–highest).\n`,
+  `\nNode ${process.versions.node}, ${cpus().length} × ${cpus()[0].model}; ${rounds} rounds of ${seconds} s, and ${Number(flags.pairs)} pairs for CPU time: median (lowest–highest).\n`,
 );
 console.log(`| | ${adapters.join(' | ')} |\n|---|${adapters.map(() => '---|').join('')}`);
 for (const [row, cells] of table)

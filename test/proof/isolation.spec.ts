@@ -215,7 +215,9 @@ describe('checkTenantIsolation', () => {
   });
 
   it('does not take an unchanged state for a proof, if the rightful request changes nothing either', async () => {
-    const update = (id, { text }) => void (text && (docs.find((it) => it.id === id).text = text));
+    const update = (id, { text }) => {
+      if (text) docs.find((it) => it.id === id).text = text;
+    };
     const route = routeOf([Patch(':org/one/:id'), member], [Param('id'), Body()], update);
     const requests = { 'Route.handle': ({ name }) => ({ body: { text: `From ${name}` } }) };
     expect({

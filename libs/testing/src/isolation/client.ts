@@ -41,7 +41,7 @@ const encoded = (value: unknown) => String(value).split('/').map(encodeURICompon
 
 function queryOf(value: unknown, name = ''): [string, string][] {
   if (!isRecord(value))
-    return listOf(value).flatMap((it) => (it === undefined ? [] : [[name, String(it)]]));
+    return listOf(value).flatMap((it) => (it === undefined ? [] : [[name, String(it as string)]]));
   return Object.entries(value).flatMap(([key, it]) => queryOf(it, name ? `${name}[${key}]` : key));
 }
 
