@@ -28,6 +28,11 @@ import { RequestRunner } from './run/request-runner.js';
 import { GraphqlDriver } from './transports/graphql/graphql.driver.js';
 import { RpcDriver } from './transports/rpc/rpc.driver.js';
 import { WsDriver } from './transports/ws/ws.driver.js';
+import { keepTicksFast } from './util/fast-ticks.js';
+
+// The boot itself would be too late.
+keepTicksFast();
+
 /** To add a transport, add its driver here. */
 const DRIVERS = [WsDriver, RpcDriver, GraphqlDriver];
 

@@ -114,6 +114,7 @@ export { GatehouseModule, type GatehouseOptions } from './gatehouse.module.js';
 export { applyHead, Head, isOnSocket, type HeadArguments, addVary } from './http/head.js';
 export {
   HttpExchange,
+  guardedExchangeOf,
   httpExchangeOf,
   markInternal,
   originalOf,
@@ -194,6 +195,7 @@ export {
   printable,
   traceOf,
   withLeadingSlash,
+  appended,
   compact,
 } from './util/text.js';
 export { serviceUnavailable } from './util/unavailable.js';

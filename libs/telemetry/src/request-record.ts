@@ -12,21 +12,27 @@ export function arrivalTimeOf(exchange: HttpExchange): number {
 }
 
 /** Calls `report` once, when the request is over. */
-export function whenOver(exchange: HttpExchange, report: (record: RequestRecord) => void): void {
+export function whenOver(
+  exchange: HttpExchange,
+  report: (record: RequestRecord, exchange: HttpExchange) => void,
+): void {
   const arrivedAt = arrivalTimeOf(exchange);
   exchange.onFinished(() => {
     const response = exchange.rawResponse;
-    report({
-      id: exchange.id,
-      method: exchange.method,
-      route: exchange.route,
-      endpoint: exchange.plan?.endpoint.name,
-      status: response.headersSent ? response.statusCode : CLIENT_CLOSED,
-      outcome: exchange.outcome.endingIn(exchange.status).kind,
-      durationMs: Math.round((performance.now() - arrivedAt) * 100) / 100,
-      principal: exchange.principal,
-      cache: exchange.cache,
-      aborted: !wasSentWhole(exchange.rawRequest, response),
-    });
+    report(
+      {
+        id: exchange.id,
+        method: exchange.method,
+        route: exchange.route,
+        endpoint: exchange.plan?.endpoint.name,
+        status: response.headersSent ? response.statusCode : CLIENT_CLOSED,
+        outcome: exchange.outcome.endingIn(exchange.status).kind,
+        durationMs: Math.round((performance.now() - arrivedAt) * 100) / 100,
+        principal: exchange.principal,
+        cache: exchange.cache,
+        aborted: !wasSentWhole(exchange.rawRequest, response),
+      },
+      exchange,
+    );
   });
 }

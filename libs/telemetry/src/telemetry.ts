@@ -72,12 +72,13 @@ export class Telemetry implements Feature {
   }
 
   private observe(exchange: HttpExchange): void {
-    arrivalTimeOf(exchange);
     exchange.idHeader = this.idHeader;
-    if (this.hasSpans) exchange.spans = [];
+    if (this.hasSpans) {
+      arrivalTimeOf(exchange);
+      exchange.spans = [];
+    }
     exchange.onHead(this.addHeaders);
-    if (this.options.log !== false || this.onRequest)
-      whenOver(exchange, (record) => this.report(record, exchange));
+    if (this.options.log !== false || this.onRequest) whenOver(exchange, this.report);
   }
 
   private readonly addHeaders = (head: Head, exchange: HttpExchange): void => {
@@ -96,7 +97,7 @@ export class Telemetry implements Feature {
     return answer === true;
   }
 
-  private report(record: RequestRecord, exchange: HttpExchange): void {
+  private readonly report = (record: RequestRecord, exchange: HttpExchange): void => {
     const { onRequest, isLogged, logger } = this;
     if (onRequest) this.notify('onRequest', () => onRequest(exchange, record));
     if (this.options.log === false) return;
@@ -112,5 +113,5 @@ export class Telemetry implements Feature {
         ? 'warn'
         : 'log';
     logger[level](new LogLine(record));
-  }
+  };
 }

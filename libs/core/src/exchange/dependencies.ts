@@ -70,7 +70,8 @@ const NO_ROLES: ReadonlyMap<never, never> = new Map<never, never>();
 export class Dependencies {
   private reads = 0;
   private credentials: 'not looked for' | 'none' | 'sent' = 'not looked for';
-  private notedSecrets: readonly string[] = NOTHING;
+  private lastSecret: string | undefined;
+  private earlierSecrets: readonly string[] = NOTHING;
   private notedValues: readonly string[] = NOTHING;
   private notedTenants: readonly NamedTenant[] = NOTHING;
   private notedRoles: Map<string, readonly string[]> | undefined;
@@ -92,8 +93,8 @@ export class Dependencies {
   /** A scheme has read this text. It is kept out of the log, and it is not some other code's credential. */
   noteSecret(text: string | undefined): void {
     if (!text) return;
-    const earlier = this.notedSecrets;
-    this.notedSecrets = earlier === NOTHING ? [text] : [...earlier.slice(1 - MAX_SECRETS), text];
+    if (this.lastSecret !== undefined) this.earlierSecrets = this.secrets.slice(1 - MAX_SECRETS);
+    this.lastSecret = text;
   }
 
   noteRead(what: Read): void {
@@ -182,7 +183,7 @@ export class Dependencies {
 
   /** In the order in which they were read. */
   get secrets(): readonly string[] {
-    return this.notedSecrets;
+    return this.lastSecret === undefined ? NOTHING : [...this.earlierSecrets, this.lastSecret];
   }
 
   get values(): readonly string[] {

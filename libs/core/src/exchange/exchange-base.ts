@@ -46,13 +46,9 @@ const MAX_SPANS = 32;
 export abstract class ExchangeBase implements Exchange {
   /** Any lib: what the response depends on, for the caches. */
   readonly dependencies = new Dependencies();
-  /** Whichever lib decides it. */
-  readonly outcome = new OutcomeRecord();
 
   /** Core: unset until the guard runs, and so for a request that matches no route. */
   plan: Plan | undefined;
-  /** Core: the execution context for which the guard has run. */
-  admitted: object | undefined;
   /** Core: Nest, or an interceptor of the app, has stopped waiting for the handler. */
   abandoned = false;
   /** Core, and the cache on a hit: what the handler returned, where a step runs around it. */
@@ -86,6 +82,7 @@ export abstract class ExchangeBase implements Exchange {
   /** Read and written through a `Slot` alone. */
   readonly slots = emptySlots();
   private ownTenants: readonly NamedTenant[] = NONE;
+  private knownOutcome: OutcomeRecord | undefined;
   private knownId: string | undefined;
   private knownItems: Map<unknown, unknown> | undefined;
 
@@ -176,6 +173,11 @@ export abstract class ExchangeBase implements Exchange {
     this.ownTenants = [...new Set([...this.ownTenants, ...tenants])];
   }
 
+  /** Whichever lib decides it. */
+  get outcome(): OutcomeRecord {
+    return (this.knownOutcome ??= new OutcomeRecord());
+  }
+
   get id(): string {
     return (this.knownId ??= newRequestId());
   }
@@ -219,9 +221,12 @@ export abstract class ExchangeBase implements Exchange {
 
 /** The name of a tenant, unless these name none or several. */
 export function onlyNameAmong(tenants: readonly NamedTenant[]): string | undefined {
-  if (tenants.length <= 1) return tenants[0]?.name;
-  const [first, ...others] = tenants.flatMap(({ name }) => name ?? []);
-  return others.every((name) => name === first) ? first : undefined;
+  let only: string | undefined;
+  for (let i = 0; i < tenants.length; i++) {
+    const { name } = tenants[i]!;
+    if (name !== undefined && name !== (only ??= name)) return undefined;
+  }
+  return only;
 }
 
 /**

@@ -10,6 +10,7 @@ export function grantsOf(permission: string): ReadonlySet<string> {
 }
 
 export function hasOneOf(names: readonly string[], wanted: ReadonlySet<string>): boolean {
-  for (const name of names) if (wanted.has(name)) return true;
+  // `for…of` would allocate an iterator, since a principal's lists are frozen.
+  for (let i = 0; i < names.length; i++) if (wanted.has(names[i]!)) return true;
   return false;
 }

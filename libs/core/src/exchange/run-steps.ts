@@ -28,15 +28,23 @@ export function runGuardSteps(
     const step = steps[i]!;
     const startedAt = step.span && exchange.spans ? performance.now() : 0;
     const result = step.run(exchange);
-    if (isThenable(result)) {
-      return Promise.resolve(result).then((value) => {
-        afterStep(step, exchange, startedAt, value);
-        return exchange.answered ? undefined : runGuardSteps(steps, exchange, i + 1);
-      });
-    }
+    if (isThenable(result)) return goOnAfter(result, steps, i, exchange, startedAt);
     afterStep(step, exchange, startedAt, result);
     if (exchange.answered) return;
   }
+}
+
+function goOnAfter(
+  pending: Promise<unknown>,
+  steps: readonly GuardStep[],
+  index: number,
+  exchange: ExchangeBase,
+  startedAt: number,
+): Promise<void> {
+  return Promise.resolve(pending).then((result) => {
+    afterStep(steps[index]!, exchange, startedAt, result);
+    return exchange.answered ? undefined : runGuardSteps(steps, exchange, index + 1);
+  });
 }
 
 export function unansweredError(name: string): Error {

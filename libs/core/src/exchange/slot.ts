@@ -1,21 +1,22 @@
 import type { ExchangeBase } from './exchange-base.js';
 
-let slotCount = 0;
+let slotsInUse = 0;
 
 /** A place on every exchange for state that one lib owns. Make it once, at the top of a file. */
 export class Slot<T> {
-  private readonly index = slotCount++;
+  /** It gets one when it is first set, so that exchanges have no room for the features that an app does not use. */
+  private index: number | undefined;
 
   get(exchange: ExchangeBase): T | undefined {
-    return exchange.slots[this.index] as T | undefined;
+    return this.index === undefined ? undefined : (exchange.slots[this.index] as T | undefined);
   }
 
   set<V extends T>(exchange: ExchangeBase, value: V): V {
-    return (exchange.slots[this.index] = value);
+    return (exchange.slots[(this.index ??= slotsInUse++)] = value);
   }
 }
 
 export function emptySlots(): unknown[] {
-  // oxlint-disable-next-line unicorn/no-new-array -- V8 then never has to grow it.
-  return new Array(slotCount);
+  // oxlint-disable-next-line unicorn/no-new-array -- V8 then seldom has to grow it.
+  return new Array(slotsInUse);
 }

@@ -32,26 +32,38 @@ export function checkIdentity(identity: IdentityInput): void {
   }
 }
 
+const NO_NAMES: readonly string[] = Object.freeze([]);
+
+const frozen = (names: readonly string[]) =>
+  Object.isFrozen(names) ? names : Object.freeze([...names]);
+
+function joinClaims(found: readonly Identity[], extra: Claims | undefined): Claims {
+  const { claims: first } = found[0]!;
+  const isPlainAndFrozen =
+    first && Object.isFrozen(first) && Object.getPrototypeOf(first) === Object.prototype;
+  if (isPlainAndFrozen && found.length === 1 && !extra) return first;
+  let claims = {};
+  for (const identity of found) claims = { ...identity.claims, ...claims };
+  return Object.freeze(extra ? { ...claims, ...extra } : claims);
+}
+
 /** Joins identities. Where they disagree on the id, the name, the actor or a claim, the first one wins. Every limit holds. */
 export function joinIdentities(
   found: readonly SchemeIdentity[],
   extra?: Omit<Identity, 'id'>,
 ): Principal {
   const all = extra ? [...found, extra] : found;
-  const union = (pick: 'roles' | 'scopes') => {
-    const values: string[] = [];
-    for (const identity of all) for (const value of identity[pick] ?? []) values.push(value);
-    return Object.freeze(all.length > 1 ? [...new Set(values)] : values);
-  };
-  let claims = {};
-  for (const identity of found) claims = { ...identity.claims, ...claims };
+  const union = (pick: 'roles' | 'scopes') =>
+    all.length === 1
+      ? frozen(all[0]![pick] ?? NO_NAMES)
+      : Object.freeze([...new Set(all.flatMap((identity) => identity[pick] ?? NO_NAMES))]);
   const { issuer } = found[0]!;
   const principal: Writable<Principal> = {
     id: found[0]!.id,
     name: extra?.name ?? found.find((identity) => identity.name !== undefined)?.name,
     roles: union('roles'),
     scopes: union('scopes'),
-    claims: Object.freeze(extra?.claims ? { ...claims, ...extra.claims } : claims),
+    claims: joinClaims(found, extra?.claims),
     scheme: found[0]!.scheme,
     identities: Object.freeze([...found]),
   };
@@ -96,7 +108,7 @@ export function succeeding(verified: IdentityInput, given: IdentityInput): Ident
 }
 
 export function toSchemeIdentity(given: IdentityInput, scheme: string): SchemeIdentity {
-  return Object.freeze({ scheme, ...toIdentity(given) });
+  return Object.freeze(Object.assign({ scheme }, toIdentity(given)));
 }
 
 export function toPrincipal(who: IdentityInput | Principal, scheme: string): Principal {

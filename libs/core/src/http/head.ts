@@ -76,12 +76,17 @@ export class Head {
   }
 }
 
+export type HeadListener<T> = (head: Head, subject: T) => void;
+
 /** Calls `listener` just before the head of `response` is written, by whatever code. */
-export function beforeHead(response: ServerResponse, listener: (head: Head) => void): void {
-  const writeHead = Reflect.get(response, 'writeHead') as (
-    this: ServerResponse,
-    ...args: HeadArguments
-  ) => ServerResponse;
+export function beforeHead<T>(
+  response: ServerResponse,
+  listener: HeadListener<T>,
+  subject: T,
+): void {
+  const { writeHead } = response as {
+    writeHead: (this: ServerResponse, ...args: HeadArguments) => ServerResponse;
+  };
   // The function gets a name first. V8 puts one that is assigned straight to a property among the long-lived
   // objects, where it would keep the whole request in memory until the next full garbage collection.
   const writeHeadAfterListener = (status: number, second?: unknown, third?: unknown) => {
@@ -89,7 +94,7 @@ export function beforeHead(response: ServerResponse, listener: (head: Head) => v
     if (!usual) applyHead(response, status, second, third);
     // The headers are copied, since the caller may use its object for other responses too.
     const head = new Head(status, usual && second ? Object.assign({}, second) : {}, response);
-    listener(head);
+    listener(head, subject);
     if (isOnSocket(response)) return writeHead.call(response, head.status, head.headers);
     applyHead(response, head.status, head.headers);
     return writeHead.call(response, head.status);

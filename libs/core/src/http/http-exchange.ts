@@ -1,12 +1,13 @@
 import { validateHeaderValue, type IncomingMessage, type ServerResponse } from 'node:http';
+import type { ExecutionContext } from '@nestjs/common';
 import type { HeaderValue } from '../contracts/exchange.js';
 import type { Principal } from '../contracts/principal.js';
 import { EMPTY, ExchangeBase, headerLines, NONE } from '../exchange/exchange-base.js';
 import { noop } from '../util/awaitable.js';
-import { listOf, withoutPort } from '../util/text.js';
+import { appended, listOf, withoutPort } from '../util/text.js';
 import type { FinishedAnswer, HandshakeView, Platform } from './adapters/platform.js';
 import { existingRequestId } from './app-request-id.js';
-import { beforeHead, type Head } from './head.js';
+import { beforeHead, type Head, type HeadListener } from './head.js';
 import { isOver, whenOverOrGone } from './response-end.js';
 import { keepFromSharedCaches } from './shared-caches.js';
 
@@ -40,6 +41,13 @@ export function markInternal(request: IncomingMessage, original: IncomingMessage
 /** The request that a client has really sent. */
 export const originalOf = (request: object): object => (request as Carrier)[REPEATS] ?? request;
 
+const finishHead: HeadListener<HttpExchange> = (head, exchange) => exchange.finishHead(head);
+
+type Call = ExecutionContext & { [EXCHANGE]?: HttpExchange };
+
+/** The exchange of a call for which the guard has run. */
+export const guardedExchangeOf = (call: Call): HttpExchange | undefined => call[EXCHANGE];
+
 export function httpExchangeOf(request: unknown): HttpExchange | undefined {
   const native = request as (NativeRequest & Carrier) | undefined;
   return native?.[EXCHANGE] ?? (native?.raw as Carrier | undefined)?.[EXCHANGE];
@@ -51,6 +59,8 @@ export class HttpExchange extends ExchangeBase {
   readonly url: string;
   /** The app sent it to itself, as the cache does to refresh an entry. It is not logged or counted. */
   readonly isInternal: boolean;
+  /** Core: the guard has run. */
+  hasReachedGuard = false;
   /** Core: when the guard let the request through, if `spans` is set. */
   admittedAt = 0;
   /** Core: the status that the adapter's response had when the steps around the handler ended. */
@@ -66,7 +76,7 @@ export class HttpExchange extends ExchangeBase {
   private sentId: string | undefined;
   private isPrivate = false;
   private hasOwnType = false;
-  private headListeners: ((head: Head, exchange: HttpExchange) => void)[] | undefined;
+  private headListeners: readonly HeadListener<HttpExchange>[] = NONE;
   private finishListeners: (() => void)[] | undefined;
   private whenFinished: Promise<void> | undefined;
 
@@ -88,6 +98,12 @@ export class HttpExchange extends ExchangeBase {
   /** The app may give the request an id at any point, so it is looked up until one has been sent. */
   override get id(): string {
     return this.sentId ?? existingRequestId(this) ?? super.id;
+  }
+
+  /** The call points to the exchange and not the other way round, so that it is freed sooner. */
+  noteGuardedCall(call: Call): void {
+    call[EXCHANGE] = this;
+    this.hasReachedGuard = true;
   }
 
   /** Gives the id for the response's header, and keeps it from then on. */
@@ -215,14 +231,17 @@ export class HttpExchange extends ExchangeBase {
     return this.platform.getHeader(this.response, name);
   }
 
-  onHead(listener: (head: Head, exchange: HttpExchange) => void): void {
+  onHead(listener: HeadListener<HttpExchange>): void {
     if (this.rawResponse.headersSent) return;
-    if (this.headListeners) return void this.headListeners.push(listener);
-    const listeners = (this.headListeners = [listener]);
-    beforeHead(this.rawResponse, (head) => {
-      for (const it of listeners) it(head, this);
-      if (this.isPrivate) keepFromSharedCaches(head);
-    });
+    if (this.headListeners === NONE) beforeHead(this.rawResponse, finishHead, this);
+    this.headListeners = appended(this.headListeners, listener);
+  }
+
+  /** Core: the head is about to be written. */
+  finishHead(head: Head): void {
+    // A listener may add another.
+    for (let i = 0; i < this.headListeners.length; i++) this.headListeners[i]!(head, this);
+    if (this.isPrivate) keepFromSharedCaches(head);
   }
 
   keepPrivate(): void {

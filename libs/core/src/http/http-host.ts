@@ -85,7 +85,7 @@ export class HttpHost {
 
     if (isNew && exchange.answer) return void exchange.flush();
 
-    const proceed = isNew && fence ? () => fence(exchange, next) : next;
+    const proceed = isNew && fence ? fence.bind(undefined, exchange, next) : next;
     if (storage) storage.run(exchange, proceed);
     else proceed();
   }

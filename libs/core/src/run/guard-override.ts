@@ -13,7 +13,10 @@ export class GuardOverride {
   /** The replacement's answer, or `undefined` if there is none. */
   canActivate(call: ExecutionContext): Awaitable<boolean> | undefined {
     const replacement = this.supplier?.instance;
-    if (!replacement) return undefined;
+    return replacement && this.ask(replacement, call);
+  }
+
+  private ask(replacement: CanActivate, call: ExecutionContext): Awaitable<boolean> {
     if (this.calls.has(call)) return true;
     this.calls.add(call);
     // No step is going to read a body that was held back for the checks.

@@ -1,11 +1,17 @@
-import { ForbiddenException, Injectable, Logger, type ExecutionContext } from '@nestjs/common';
+import {
+  ForbiddenException,
+  Injectable,
+  Logger,
+  type CanActivate,
+  type ExecutionContext,
+} from '@nestjs/common';
 import { FeatureRegistry } from '../compile/feature-registry.js';
 import { PlanCompiler } from '../compile/plan-compiler.js';
 import { DiscoveredEndpoint } from '../endpoints/discovered-endpoint.js';
 import { FloodFilter } from '../exchange/flood-filter.js';
 import { enforcedMarksAmong } from '../marks/known-marks.js';
 import { admittedExchange } from '../messages/exchange-of.js';
-import type { FirstGuards } from '../plan/plan.js';
+import type { FirstGuards, Plan } from '../plan/plan.js';
 import type { Awaitable } from '../util/awaitable.js';
 import { GuardOverride } from './guard-override.js';
 import { MessageRunner } from './message-runner.js';
@@ -27,23 +33,20 @@ export class GuardRunner {
   ) {}
 
   canActivate(call: ExecutionContext, first: keyof FirstGuards): Awaitable<boolean> {
-    // A hybrid app's microservices can listen before the app is initialized.
-    if (!this.compiler.plans)
-      return this.compiler.compile().then(() => this.canActivate(call, first));
+    if (!this.compiler.plans) return this.onceCompiled('canActivate', call, first);
 
     const type = call.getType();
     const plan = this.compiler.index.find(call.getClass(), call.getHandler(), type);
     if (!plan) return this.admitUnplanned(call);
     const guards = plan.firstGuards[first];
-    if (type === 'http') return this.requests.admit(call, plan, guards);
-    if (admittedExchange(call)) return true;
-    return runFirstGuards(guards, call, () => this.messages.admit(call, plan));
+    return type === 'http'
+      ? this.requests.admit(call, plan, guards)
+      : this.admitMessage(call, plan, guards);
   }
 
   /** For the guards that the package attaches by itself, which `global: false` switches off. */
   canActivateByDefault(call: ExecutionContext, first: keyof FirstGuards): Awaitable<boolean> {
-    if (!this.compiler.plans)
-      return this.compiler.compile().then(() => this.canActivateByDefault(call, first));
+    if (!this.compiler.plans) return this.onceCompiled('canActivateByDefault', call, first);
     if (!this.registry.isGlobal && !this.isChosenMessage(call)) return true;
 
     // The guard that the app has put on the endpoint asks the replacement.
@@ -53,6 +56,25 @@ export class GuardRunner {
 
   canActivateOrReplace(call: ExecutionContext, first: keyof FirstGuards): Awaitable<boolean> {
     return this.override.canActivate(call) ?? this.canActivate(call, first);
+  }
+
+  /** A hybrid app's microservices can listen before the app is initialized. */
+  private async onceCompiled(
+    method: 'canActivate' | 'canActivateByDefault',
+    call: ExecutionContext,
+    first: keyof FirstGuards,
+  ): Promise<boolean> {
+    await this.compiler.compile();
+    return this[method](call, first);
+  }
+
+  private admitMessage(
+    call: ExecutionContext,
+    plan: Plan,
+    guards: readonly CanActivate[],
+  ): Awaitable<boolean> {
+    if (admittedExchange(call)) return true;
+    return runFirstGuards(guards, call, () => this.messages.admit(call, plan));
   }
 
   /** Whether this is a message whose endpoint has `@UseGuards(GatehouseGuard)`. */

@@ -10,10 +10,10 @@ import { AppEnhancers } from '../compile/app-guards.js';
 import { FeatureRegistry } from '../compile/feature-registry.js';
 import { ContextStorage } from '../exchange/context-storage.js';
 import { runGuardSteps } from '../exchange/run-steps.js';
-import { HttpExchange, type NativeRequest } from '../http/http-exchange.js';
+import { guardedExchangeOf, HttpExchange, type NativeRequest } from '../http/http-exchange.js';
 import { HttpHost } from '../http/http-host.js';
 import { Plan } from '../plan/plan.js';
-import { andThen, attempt, type Awaitable } from '../util/awaitable.js';
+import { attempt, type Awaitable } from '../util/awaitable.js';
 import { isRecord } from '../util/text.js';
 import { withoutStack } from '../util/without-stack.js';
 import { CallReporter } from './call-reporter.js';
@@ -31,21 +31,20 @@ export class RequestRunner {
     private readonly registry: FeatureRegistry,
   ) {}
 
-  /** Resolves `false` if a step has answered. A refusal goes to `onRefused`, which by default throws it. */
-  runPlan(
-    plan: Plan,
-    exchange: HttpExchange,
-    onRefused = (error: unknown): Promise<never> => {
-      throw error;
-    },
-  ): Awaitable<boolean> {
+  /**
+   * Resolves `false` if a step has answered, and throws a refusal. For a guard's `call`, it halts once the request
+   * has been answered.
+   */
+  runPlan(plan: Plan, exchange: HttpExchange, call?: ExecutionContext): Awaitable<boolean> {
     exchange.plan = plan;
     this.reporter.arrived(exchange);
-    return attempt(
-      () => runGuardSteps(plan.guard, exchange),
-      () => this.concluded(exchange),
-      (error) => onRefused(this.reporter.refused(exchange, error).error),
-    );
+    let pending: Awaitable<void>;
+    try {
+      pending = runGuardSteps(plan.guard, exchange);
+    } catch (error) {
+      return this.refused(exchange, error, call);
+    }
+    return pending ? this.concludeLater(pending, exchange, call) : this.concluded(exchange, call);
   }
 
   /** Throws if the request is refused. One that passes goes on to its 404 with the plan that it had. */
@@ -56,17 +55,27 @@ export class RequestRunner {
   }
 
   admit(call: ExecutionContext, plan: Plan, guards: readonly CanActivate[]): Awaitable<boolean> {
+    if (guardedExchangeOf(call)) return true;
     const args = call.getArgs<[NativeRequest, object]>();
     const exchange = this.http.exchangeFor(args[0], args[1]);
-    if (exchange.admitted === call) return true;
-    exchange.admitted = call;
+    exchange.noteGuardedCall(call);
 
     // Middleware that calls next() from a stream event, as multer does, loses the context or brings
     // another request's.
     const { storage } = this.context;
     if (storage && storage.getStore() !== exchange) storage.enterWith(exchange);
 
-    if (guards.length === 0) return this.runOrHalt(call, plan, exchange);
+    return guards.length === 0
+      ? this.runOrHalt(call, plan, exchange)
+      : this.runAfterGuards(guards, call, plan, exchange);
+  }
+
+  private runAfterGuards(
+    guards: readonly CanActivate[],
+    call: ExecutionContext,
+    plan: Plan,
+    exchange: HttpExchange,
+  ): Awaitable<boolean> {
     exchange.plan = plan;
     const run = () => runFirstGuards(guards, call, () => this.runOrHalt(call, plan, exchange));
     if (!exchange.pendingBody) return run();
@@ -89,20 +98,39 @@ export class RequestRunner {
     plan: Plan,
     exchange: HttpExchange,
   ): Awaitable<boolean> {
-    const refuse = (error: unknown) => this.sendOrThrow(call, exchange, error);
-    const passed =
-      plan.isHidden && this.registry.unknownPaths
-        ? this.checkUnknownPath(exchange).then(() => this.runPlan(plan, exchange, refuse))
-        : this.runPlan(plan, exchange, refuse);
-    return andThen(passed, (hasPassed) => hasPassed || halt());
+    return plan.isHidden && this.registry.unknownPaths
+      ? this.runHidden(call, plan, exchange)
+      : this.runPlan(plan, exchange, call);
+  }
+
+  private async runHidden(
+    call: ExecutionContext,
+    plan: Plan,
+    exchange: HttpExchange,
+  ): Promise<boolean> {
+    await this.checkUnknownPath(exchange);
+    return this.runPlan(plan, exchange, call);
+  }
+
+  private concludeLater(
+    pending: Promise<void>,
+    exchange: HttpExchange,
+    call: ExecutionContext | undefined,
+  ): Promise<boolean> {
+    return pending.then(
+      () => this.concluded(exchange, call),
+      (error: unknown) => this.refused(exchange, error, call),
+    );
   }
 
   /** Where no filter of the app's would see a refusal, it is sent as Nest would send it, at a fraction of the cost. */
-  private sendOrThrow(
-    call: ExecutionContext,
+  private refused(
     exchange: HttpExchange,
-    error: unknown,
+    thrown: unknown,
+    call: ExecutionContext | undefined,
   ): Promise<never> {
+    const { error } = this.reporter.refused(exchange, thrown);
+    if (!call) throw error;
     const plan = exchange.plan!;
     const isPlain =
       error instanceof HttpException && error.getStatus() < 500 && isRecord(error.getResponse());
@@ -112,13 +140,16 @@ export class RequestRunner {
     return halt();
   }
 
-  private concluded(exchange: HttpExchange): boolean {
+  private concluded(
+    exchange: HttpExchange,
+    call: ExecutionContext | undefined,
+  ): Awaitable<boolean> {
     if (!exchange.answered) {
       if (exchange.spans) exchange.admittedAt = performance.now();
       return true;
     }
     this.reporter.answered(exchange);
     exchange.flush();
-    return false;
+    return call ? halt() : false;
   }
 }

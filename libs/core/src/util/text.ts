@@ -41,6 +41,12 @@ export function compact<T>(list: readonly T[]): readonly T[] {
   return list.length === 0 ? NO_ITEMS : list.slice();
 }
 
+/** A new list with `item` at its end. Unlike `push` and a spread, it leaves no spare room in a list that a request keeps. */
+export function appended<T>(list: readonly T[], item: T): readonly T[] {
+  if (list.length === 0) return [item];
+  return list.length === 1 ? [list[0]!, item] : [...list, item];
+}
+
 export function isRecord(value: unknown): value is Record<string, unknown> {
   return typeof value === 'object' && value !== null && !Array.isArray(value);
 }
