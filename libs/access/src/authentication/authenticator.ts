@@ -1,11 +1,13 @@
 import { Inject, Injectable, Logger, type HttpException } from '@nestjs/common';
 import {
   andThen,
+  appended,
   ContextStorage,
   FloodFilter,
   isThenable,
   joinIdentities,
   listOf,
+  NONE,
   outcomeOfError,
   serviceUnavailable,
   toSchemeIdentity,
@@ -76,8 +78,13 @@ export class Authenticator {
       exchange.hasGuessableCredential = carrier.hasGuessableCredential;
       return exchange.identify(carrier.principal, carrier.user);
     }
-    if (named || !this.select) return this.runAll(exchange, named ?? this.defaults, merge);
-    return andThen(within(this.timeout, this.select(exchange, exchange)), (names) => {
+    return named || !this.select
+      ? this.runAll(exchange, named ?? this.defaults, merge)
+      : this.runChosen(exchange, merge);
+  }
+
+  private runChosen(exchange: ExchangeBase, merge: boolean): Awaitable<void> {
+    return andThen(within(this.timeout, this.select!(exchange, exchange)), (names) => {
       // The name may come from the request. One that is not known identifies nobody.
       const chosen = listOf(names)
         .flatMap((name) => this.schemes.byName.get(name) ?? [])
@@ -99,29 +106,46 @@ export class Authenticator {
     exchange: ExchangeBase,
     schemes: readonly NamedScheme[],
     merge: boolean,
-    attempts: Attempt[] = [],
   ): Awaitable<void> {
-    if (attempts.length === 0) {
-      attemptsSlot.set(exchange, attempts);
-      exchange.dependencies.noteSchemes();
-      const testCaller = this.testCallerFor?.(exchange, schemes);
-      if (testCaller) return exchange.identify(testCaller.principal, testCaller.user);
-    }
-    const isSettled = () => !merge && attempts.at(-1)?.principal !== undefined;
-    while (attempts.length < schemes.length && !isSettled()) {
-      const scheme = schemes[attempts.length]!;
-      const attempt = exchange.shared
-        ? once(exchange, scheme, () => this.runner.run(exchange, scheme))
-        : this.runner.run(exchange, scheme);
-      if (isThenable(attempt)) {
-        return attempt.then((done) => {
-          attempts.push(done);
-          return this.runAll(exchange, schemes, merge, attempts);
-        });
-      }
-      attempts.push(attempt);
-    }
-    return this.conclude(exchange, attempts);
+    attemptsSlot.set(exchange, NONE);
+    exchange.dependencies.noteSchemes();
+    const testCaller = this.testCallerFor?.(exchange, schemes);
+    if (testCaller) return exchange.identify(testCaller.principal, testCaller.user);
+    return this.runRest(exchange, schemes, merge, NONE);
+  }
+
+  /** Runs the schemes that have no attempt yet, until one has identified the caller. With `merge`, it runs all. */
+  private runRest(
+    exchange: ExchangeBase,
+    schemes: readonly NamedScheme[],
+    merge: boolean,
+    attempts: readonly Attempt[],
+  ): Awaitable<void> {
+    const { length } = attempts;
+    if (length === schemes.length || (length > 0 && !merge && attempts[length - 1]!.principal))
+      return this.conclude(exchange, attempts);
+    const attempt = exchange.shared
+      ? this.runOnce(exchange, schemes[length]!)
+      : this.runner.run(exchange, schemes[length]!);
+    return isThenable(attempt)
+      ? this.runRestLater(exchange, schemes, merge, attempts, attempt)
+      : this.runRest(exchange, schemes, merge, noteAttempt(exchange, attempts, attempt));
+  }
+
+  private runRestLater(
+    exchange: ExchangeBase,
+    schemes: readonly NamedScheme[],
+    merge: boolean,
+    attempts: readonly Attempt[],
+    pending: Promise<Attempt>,
+  ): Promise<void> {
+    return pending.then((attempt) =>
+      this.runRest(exchange, schemes, merge, noteAttempt(exchange, attempts, attempt)),
+    );
+  }
+
+  private runOnce(exchange: ExchangeBase, scheme: NamedScheme): Awaitable<Attempt> {
+    return once(exchange, scheme, () => this.runner.run(exchange, scheme));
   }
 
   private conclude(exchange: ExchangeBase, attempts: readonly Attempt[]): Awaitable<void> {
@@ -197,6 +221,14 @@ export class Authenticator {
     exchange.hasGuessableCredential = false;
     exchange.identify(undefined, undefined);
   }
+}
+
+function noteAttempt(
+  exchange: ExchangeBase,
+  earlier: readonly Attempt[],
+  attempt: Attempt,
+): readonly Attempt[] {
+  return attemptsSlot.set(exchange, appended(earlier, attempt));
 }
 
 /** Joining such an identity would pass its claims off as those of the first issuer. */

@@ -1,5 +1,5 @@
-import { parse } from 'cookie';
 import {
+  appended,
   IF_FROM_ENVIRONMENT,
   listOf,
   NONE,
@@ -24,19 +24,33 @@ export const lastCredential = new Slot<string | undefined>();
 
 type Values = (exchange: ExchangeBase) => readonly unknown[];
 
-/** Every cookie of the request, in order. `parse` alone would hide a repeated name. */
+type Cookie = readonly [name: string, value: string];
+
+/** The cookies whose names begin with `namePrefix`, in order. The `cookie` package would hide a repeated name. */
 export function cookiesOf(
   exchange: Pick<ExchangeBase, 'header'>,
   namePrefix: string,
-): [name: string, value: string][] {
+): readonly Cookie[] {
   const header = exchange.header('cookie');
-  if (!header?.includes(namePrefix)) return [];
-  return header
-    .split(';')
-    .filter((pair) => pair.trimStart().startsWith(namePrefix))
-    .flatMap(
-      (pair) => Object.entries(parse(pair, { decode: (text) => text })) as [string, string][],
-    );
+  if (!header?.includes(namePrefix)) return NONE;
+  let cookies: readonly Cookie[] = NONE;
+  for (let start = 0, end; start < header.length; start = end + 1) {
+    end = header.indexOf(';', start);
+    if (end === -1) end = header.length;
+    const pair = header.slice(start, end);
+    const equals = pair.length > 1 ? pair.indexOf('=') : -1;
+    const name = equals === -1 ? undefined : withoutBlanks(pair, 0, equals);
+    if (name?.startsWith(namePrefix))
+      cookies = appended(cookies, [name, withoutBlanks(pair, equals + 1, pair.length)]);
+  }
+  return cookies;
+}
+
+/** Takes off spaces and tabs alone. With `trim`, a name that begins with other white space could pass for a `__Host-` name. */
+function withoutBlanks(text: string, start: number, end: number): string {
+  while (start < end && (text[start] === ' ' || text[start] === '\t')) start++;
+  while (start < end && (text[end - 1] === ' ' || text[end - 1] === '\t')) end--;
+  return text.slice(start, end);
 }
 
 function decoded(text: string): string {
@@ -100,7 +114,7 @@ export function credentialReader(
 
   return (exchange) => {
     let value: unknown;
-    const found: CredentialSource[] = [];
+    let found: readonly CredentialSource[] = NONE;
     for (const reader of readers) {
       const values = reader.values(exchange);
       if (values.length === 0) continue;
@@ -108,7 +122,7 @@ export function credentialReader(
       const isAnother = values.length > 1 || (found.length > 0 && values[0] !== value);
       if (isAnother) return rejected('more than one credential was sent', 400);
       value = values[0];
-      found.push(reader.source);
+      found = appended(found, reader.source);
     }
     if (found.length === 0) return ABSENT;
     if (typeof value !== 'string' || value === '')
@@ -116,19 +130,26 @@ export function credentialReader(
     if (value.length > maxLength)
       return rejected(`the credential is longer than ${maxLength} characters`);
 
-    if (
-      isCrossSite(exchange, trustedOrigins) &&
-      found.every((it) => isSentByBrowser(it, exchange, value))
-    )
+    if (isCrossSite(exchange, trustedOrigins) && areSentByBrowser(found, exchange, value))
       return crossSiteRejection(exchange);
     // A shared cache would not take the URL for a credential (RFC 6750, section 2.3).
-    if (found.some((it) => typeof it !== 'function' && 'query' in it)) {
+    if (found.some(isInQuery)) {
       exchange.setHeader('cache-control', 'private');
       exchange.keepPrivate();
     }
     exchange.dependencies.noteSecret(value);
     return lastCredential.set(exchange, value);
   };
+}
+
+const isInQuery = (source: CredentialSource) => typeof source !== 'function' && 'query' in source;
+
+function areSentByBrowser(
+  sources: readonly CredentialSource[],
+  exchange: ExchangeBase,
+  value: string,
+): boolean {
+  return sources.every((source) => isSentByBrowser(source, exchange, value));
 }
 
 /** Whether a browser could have added the credential by itself, with no script that knows it. */

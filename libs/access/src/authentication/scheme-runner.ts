@@ -16,7 +16,13 @@ import {
   type Principal,
 } from '../../../core/src/index.js';
 import { safeTrace, withoutSecret } from '../contracts/safe-trace.js';
-import { ABSENT, rejected, rejectionFor, type SchemeResult } from '../contracts/scheme.js';
+import {
+  ABSENT,
+  rejected,
+  rejectionFor,
+  type Scheme,
+  type SchemeResult,
+} from '../contracts/scheme.js';
 import { lastCredential } from './credential.js';
 import { principalForUser } from './own-user.js';
 import { Schemes, type NamedScheme } from './schemes.js';
@@ -38,6 +44,27 @@ export function attemptsOf(exchange: ExchangeBase): readonly Attempt[] {
   return attemptsSlot.get(exchange) ?? (exchange.parent ? attemptsOf(exchange.parent) : NONE);
 }
 
+function successOf(scheme: NamedScheme, result: SchemeResult & { kind: 'identified' }): Attempt {
+  const { identity, authentication } = result;
+  const last = scheme.lastAttempts.get(identity);
+  // Two sessions of one user may have one identity object.
+  if (
+    last &&
+    (!authentication || authenticationOf(last.principal!.identities[0]!) === authentication)
+  )
+    return last.result === result ? last : { scheme, result, principal: last.principal };
+
+  const principal = joinIdentities([toSchemeIdentity(identity, scheme.name)]);
+  if (authentication) noteAuthentication(principal.identities[0]!, authentication);
+  const attempt = { scheme, result, principal };
+  if (Object.isFrozen(identity)) scheme.lastAttempts.set(identity, attempt);
+  return attempt;
+}
+
+function authenticateLater(instance: Promise<Scheme>, exchange: ExchangeBase) {
+  return instance.then((it) => it.authenticate(exchange));
+}
+
 /** Runs one scheme and its `user` option within the time limit. Whatever happens becomes an `Attempt`. */
 export class SchemeRunner {
   private readonly logger = new Logger('Access');
@@ -53,18 +80,28 @@ export class SchemeRunner {
       const instance = scheme.get(exchange);
       if (scheme.loadUser) lastCredential.set(exchange, undefined);
       const result = isThenable(instance)
-        ? instance.then((it) => it.authenticate(exchange))
+        ? authenticateLater(instance, exchange)
         : instance.authenticate(exchange);
-      const attempt = andThen(result, (it) =>
-        this.withUser(exchange, this.attemptOf(exchange, scheme, it)),
-      );
-      if (!isThenable(attempt)) return attempt;
-      return Promise.resolve(within(this.timeout, attempt)).catch((error: unknown) =>
-        this.attemptAfterError(exchange, scheme, error),
-      );
+      return isThenable(result) || scheme.loadUser
+        ? this.finish(exchange, scheme, result)
+        : this.attemptOf(exchange, scheme, result);
     } catch (error) {
       return this.attemptAfterError(exchange, scheme, error);
     }
+  }
+
+  private finish(
+    exchange: ExchangeBase,
+    scheme: NamedScheme,
+    result: Awaitable<SchemeResult>,
+  ): Awaitable<Attempt> {
+    const attempt = andThen(result, (it) =>
+      this.withUser(exchange, this.attemptOf(exchange, scheme, it)),
+    );
+    if (!isThenable(attempt)) return attempt;
+    return Promise.resolve(within(this.timeout, attempt)).catch((error: unknown) =>
+      this.attemptAfterError(exchange, scheme, error),
+    );
   }
 
   private withUser(exchange: ExchangeBase, attempt: Attempt): Awaitable<Attempt> {
@@ -83,31 +120,15 @@ export class SchemeRunner {
   attemptOf(exchange: ExchangeBase, scheme: NamedScheme, result: SchemeResult): Attempt {
     switch (result?.kind) {
       case 'absent':
-        return { scheme, result };
+        return { scheme, result, principal: undefined };
       case 'rejected':
         return {
           scheme,
           result: { ...result, reason: this.schemes.failed(scheme.name, exchange, result.reason) },
         };
-      case 'identified': {
-        const { identity } = result;
-        const { authentication } = result;
-        let principal = scheme.principals.get(identity);
-        // Two sessions of one user may have one identity object.
-        if (
-          principal &&
-          authentication &&
-          authenticationOf(principal.identities[0]!) !== authentication
-        )
-          principal = undefined;
-        if (!principal) {
-          principal = joinIdentities([toSchemeIdentity(identity, scheme.name)]);
-          if (authentication) noteAuthentication(principal.identities[0]!, authentication);
-          if (Object.isFrozen(identity)) scheme.principals.set(identity, principal);
-        }
+      case 'identified':
         scheme.warnIfCrossSite?.(exchange);
-        return { scheme, result, principal };
-      }
+        return successOf(scheme, result);
       default:
         throw new TypeError(
           "authenticate() must return a result of kind 'absent', 'rejected' or 'identified'",

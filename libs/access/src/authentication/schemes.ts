@@ -48,6 +48,7 @@ import type {
 } from '../contracts/scheme.js';
 import { ORIGIN_FIELDS, type AccessSettings } from '../contracts/settings.js';
 import { originsOf } from './cross-site.js';
+import type { Attempt } from './scheme-runner.js';
 import { schemeToolsFor } from './scheme-tools.js';
 import { sessionSchemeOf } from './session-scheme.js';
 import { crossSiteWarningFor } from './unchecked-origin.js';
@@ -71,9 +72,9 @@ export interface NamedScheme {
   readonly options: SchemeOptions;
   /**
    * A scheme with a cache gives the same frozen identity each time, so its principal is made only
-   * once.
+   * once. This has the last attempt that found each.
    */
-  readonly principals: WeakMap<Identity, Principal>;
+  readonly lastAttempts: WeakMap<Identity, Attempt>;
 }
 
 /** Whether a scheme runs only where it is named. Its option overrules what it says of itself. */
@@ -256,13 +257,13 @@ export class Schemes {
     boot: BootContext,
     later: (() => void)[],
   ): NamedScheme {
-    const principals = new WeakMap<Identity, Principal>();
+    const lastAttempts = new WeakMap<Identity, Attempt>();
     if (isClass(source)) {
       const get = boot.supplier(source as Type<Scheme>, ['authenticate']);
       return {
         name,
         get,
-        principals,
+        lastAttempts,
         options: {},
         warnIfCrossSite: crossSiteWarningFor(name, new Set()),
         get isRequestScoped() {
@@ -311,7 +312,7 @@ export class Schemes {
       warnIfCrossSite,
       options,
       loadUser,
-      principals,
+      lastAttempts,
     };
   }
 

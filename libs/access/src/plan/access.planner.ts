@@ -7,6 +7,7 @@ import {
   isDevelopment,
   listOf,
   NONE,
+  type Awaitable,
   type BootContext,
   type DiscoveredEndpoint,
   type Endpoint,
@@ -19,6 +20,7 @@ import {
 import { Authenticator } from '../authentication/authenticator.js';
 import { DevBypass } from '../authentication/dev-bypass.js';
 import { Schemes, type NamedScheme } from '../authentication/schemes.js';
+import type { Failure } from '../contracts/decision.js';
 import {
   ALLOW_ANONYMOUS,
   REQUIRE_RESOURCE,
@@ -380,6 +382,11 @@ export class AccessPlanner implements Feature {
     style: RefusalStyle,
     implicit: boolean,
   ): LibGuardStep {
+    const refuseIfFailed = (exchange: ExchangeBase, outcome: Awaitable<Failure | undefined>) =>
+      andThen(
+        outcome,
+        (failure) => failure && this.refuser.refuse(exchange, style, rule.description, failure),
+      );
     return {
       stage: 'authorize',
       name: rule.description,
@@ -388,10 +395,10 @@ export class AccessPlanner implements Feature {
       tenants: tenantsOfStep(rule),
       runsNoAppCode:
         rule.tenants.length === 0 && rulesWithin([rule]).every((it) => it.shape.kind !== 'judged'),
-      run: (exchange: ExchangeBase) =>
-        andThen(this.authorizer.decideForStep(rule, capOf, undefined, exchange), (failure) =>
-          failure ? this.refuser.refuse(exchange, style, rule.description, failure) : undefined,
-        ),
+      run: (exchange: ExchangeBase) => {
+        const outcome = this.authorizer.decideForStep(rule, capOf, undefined, exchange);
+        return outcome && refuseIfFailed(exchange, outcome);
+      },
     };
   }
 }

@@ -51,13 +51,13 @@ export function answeringSchemes(
 
 /** A guest is refused for what happened to their credentials, so that is what the log says. */
 export function reasonsFor(attempts: readonly Attempt[], failure: Failure): string[] {
-  const credentials = attempts.flatMap(({ scheme: { name }, result }) => {
+  const credentials: string[] = [];
+  for (const { scheme, result } of attempts) {
     if (result.kind === 'rejected')
-      return `scheme "${name}" refused the credential: ${result.reason}`;
-    return result.kind === 'absent' && result.note
-      ? `scheme "${name}" was not shown a credential: ${result.note}`
-      : [];
-  });
+      credentials.push(`scheme "${scheme.name}" refused the credential: ${result.reason}`);
+    else if (result.kind === 'absent' && result.note)
+      credentials.push(`scheme "${scheme.name}" was not shown a credential: ${result.note}`);
+  }
   const others = failure.reasons.filter(({ reason }) => reason !== GUEST || attempts.length === 0);
   if (others.length < failure.reasons.length && credentials.length === 0)
     credentials.push(

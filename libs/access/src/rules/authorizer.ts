@@ -237,7 +237,7 @@ export class Authorizer implements OnModuleDestroy {
       : isItem
         ? subject.decide(capped)
         : capped.evaluate(subject);
-    return this.audit ? andThen(outcome, (it) => this.record(rule, subject, it)) : outcome;
+    return this.audit ? andThen(outcome, this.record.bind(this, rule, subject)) : outcome;
   }
 
   /** Tells the audit trail that a record has been refused as another tenant's. It gives the failure that counts. */
@@ -286,6 +286,23 @@ export class Authorizer implements OnModuleDestroy {
     exchange: ExchangeBase,
   ): Awaitable<Failure | undefined> {
     const subject = new DecisionSubject(this.questionOf(exchange, rule), resource);
+    const isPlain =
+      resource === undefined &&
+      rule.tenants.length === 0 &&
+      !exchange.trace &&
+      !limitsOf(exchange.principal) &&
+      nextOf(rule) === rule;
+    return isPlain ? this.decide(rule, subject) : this.decideAndNote(rule, capOf, subject);
+  }
+
+  /** Decides within the caller's limits, and tells the shadows, the exchange and its tracer what they have to know. */
+  private decideAndNote(
+    rule: Rule,
+    capOf: () => Cap,
+    subject: DecisionSubject,
+  ): Awaitable<Failure | undefined> {
+    const { resource } = subject;
+    const exchange = subject.origin!;
     const limits = limitsOf(exchange.principal);
     const met = limits && limitsMetBy(exchange);
     let outcome = limits

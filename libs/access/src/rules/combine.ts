@@ -10,10 +10,19 @@ function firstFailure(
 ): Awaitable<Failure | undefined> {
   for (let i = from; i < rules.length; i++) {
     const failure = subject.decide(rules[i]!);
-    if (isThenable(failure)) return failure.then((it) => it ?? firstFailure(rules, subject, i + 1));
+    if (isThenable(failure)) return firstFailureAfter(failure, rules, subject, i + 1);
     if (failure) return failure;
   }
   return undefined;
+}
+
+function firstFailureAfter(
+  pending: Promise<Failure | undefined>,
+  rules: readonly Rule[],
+  subject: DecisionSubject,
+  from: number,
+): Promise<Failure | undefined> {
+  return pending.then((failure) => failure ?? firstFailure(rules, subject, from));
 }
 
 function firstGrant(
