@@ -38,10 +38,10 @@ function errorOf({
   result,
   scopes,
   authentication,
-}: Refusal): Record<string, string | undefined> {
+}: Refusal): Record<string, string | undefined> | undefined {
   if (authentication) return stepUpParametersOf(authentication);
   if (status === 403) return { error: 'insufficient_scope', scope: scopes.join(' ') };
-  if (result.kind !== 'rejected') return {};
+  if (result.kind !== 'rejected') return undefined;
   if (result.status === 400) return { error: 'invalid_request' };
   return {
     error: result.error ?? 'invalid_token',
@@ -98,27 +98,34 @@ export function bearerScheme(
       'Set certificateBound: true.',
     );
 
+  function checkFurther(verified: Awaitable<SchemeResult>, token: string, exchange: ExchangeBase) {
+    const result = checkBinding
+      ? andThen(verified, (it) => checkBinding(it, token, exchange, isSentAsDpop(exchange)))
+      : verified;
+    if (!validate) return result;
+    return andThen(result, (it) =>
+      validated(
+        it,
+        (identity: TokenIdentity) => validate(exchange, identity, exchange, token),
+        'token',
+      ),
+    );
+  }
+
+  const plainChallenge = formatChallenge('Bearer', parameters);
   return {
     cannotBeGuessed: true,
     canStepUp: true,
     authenticate(exchange: ExchangeBase) {
       const token = read(exchange);
       if (typeof token !== 'string') return token;
-      let result = andThen(verifier.verify(token, exchange), warnIfBound);
-      if (checkBinding)
-        result = andThen(result, (it) => checkBinding(it, token, exchange, isSentAsDpop(exchange)));
-      if (!validate) return result;
-      return andThen(result, (it) =>
-        validated(
-          it,
-          (identity: TokenIdentity) => validate(exchange, identity, exchange, token),
-          'token',
-        ),
-      );
+      const result = andThen(verifier.verify(token, exchange), warnIfBound);
+      return checkBinding || validate ? checkFurther(result, token, exchange) : result;
     },
     challenge(exchange: ExchangeBase, refusal) {
       const error = errorOf(refusal);
-      if (!dpop) return formatChallenge('Bearer', { ...parameters, ...error });
+      if (!dpop)
+        return error ? formatChallenge('Bearer', { ...parameters, ...error }) : plainChallenge;
       // RFC 9449, section 7.2: the error goes with the way in which the token was sent.
       const isAboutDpop = dpop === 'required' || isSentAsDpop(exchange);
       const algs = PROOF_ALGORITHMS.join(' ');

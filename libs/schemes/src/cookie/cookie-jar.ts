@@ -1,6 +1,6 @@
 import { isIP } from 'node:net';
 import { serialize, type SerializeOptions } from 'cookie';
-import { OptionError, type ExchangeBase } from '../../../core/src/index.js';
+import { appended, NONE, OptionError, type ExchangeBase } from '../../../core/src/index.js';
 import { cookiesOf } from '../../../access/src/index.js';
 import { SessionTooLargeError } from './contents.js';
 
@@ -28,7 +28,8 @@ const MAX_COOKIE_BYTES = 4096;
 const PARTS = ['', '~1', '~2'];
 /** How many ways of joining repeated cookies are tried. */
 const MAX_VALUES = 16;
-const HEADER = /^v([1-3])\.([1-3])\./;
+const HEADER = /^v[1-3]\.[1-3]\./;
+const NO_COOKIES: SentCookies = new Map();
 
 /**
  * Reads and writes the cookies of one scheme, each of which is its name and a suffix. A long value takes up
@@ -59,11 +60,13 @@ export class CookieJar {
   }
 
   read(exchange: Pick<ExchangeBase, 'header'>): SentCookies {
-    const sent = new Map<string, string[]>();
-    for (const [name, value] of cookiesOf(exchange, this.name)) {
+    const cookies = cookiesOf(exchange, this.name);
+    if (cookies.length === 0) return NO_COOKIES;
+    const sent = new Map<string, readonly string[]>();
+    for (const [name, value] of cookies) {
       const suffix = name.slice(this.name.length);
-      const values = sent.get(suffix) ?? [];
-      if (value !== '' && !values.includes(value)) sent.set(suffix, [...values, value]);
+      const values = sent.get(suffix) ?? NONE;
+      if (value !== '' && !values.includes(value)) sent.set(suffix, appended(values, value));
     }
     return sent;
   }
@@ -72,18 +75,19 @@ export class CookieJar {
    * Each value that the cookies at `suffix` can be joined to, as the version, a dot and the rest. A browser
    * sends a name twice if it has it for two domains or paths. With too many to try, this gives `undefined`.
    */
-  valuesAt(sent: SentCookies, suffix: string): string[] | undefined {
-    const values: string[] = [];
-    for (const first of sent.get(suffix) ?? []) {
-      const [header, version, count] = HEADER.exec(first) ?? [];
-      if (!header || first.length > MAX_COOKIE_BYTES) continue;
-      let joined = [`${version}.${first.slice(header.length)}`];
-      for (const part of PARTS.slice(1, Number(count))) {
-        const rests = sent.get(suffix + part) ?? [];
+  valuesAt(sent: SentCookies, suffix: string): readonly string[] | undefined {
+    let values: readonly string[] = NONE;
+    for (const first of sent.get(suffix) ?? NONE) {
+      if (first.length > MAX_COOKIE_BYTES || !HEADER.test(first)) continue;
+      const [version, count] = [first[1]!, Number(first[3])];
+      let joined = [version + first.slice('v1.1'.length)];
+      for (let part = 1; part < count; part++) {
+        const rests = sent.get(suffix + PARTS[part]!) ?? NONE;
         if (joined.length * rests.length > MAX_VALUES) return undefined;
         joined = joined.flatMap((start) => rests.map((rest) => start + rest));
       }
-      if (values.push(...joined) > MAX_VALUES) return undefined;
+      values = values.length === 0 ? joined : [...values, ...joined];
+      if (values.length > MAX_VALUES) return undefined;
     }
     return values;
   }

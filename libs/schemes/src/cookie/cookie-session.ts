@@ -325,7 +325,9 @@ class CookieSession implements Scheme {
       if (hasExpired(renewedAt)) return expire('the session has expired');
       if (!contents) return rejected('the store has lost the session');
       return {
-        ...cookie,
+        value,
+        opened,
+        renewal,
         contents,
         renewedAt,
         linked: record && { links: record.links ?? NONE, checkedAt },

@@ -48,11 +48,11 @@ export class SessionCookies {
   open(sent: SentCookies): Awaitable<FoundCookie[] | undefined> {
     const [main, next] = [this.jar.valuesAt(sent, MAIN), this.jar.valuesAt(sent, NEXT)];
     if (!main || !next) return undefined;
-    const values = [...main, ...next];
+    const values = next.length === 0 ? main : [...main, ...next];
     const counts = (it: FoundCookie | undefined): it is FoundCookie =>
       it !== undefined && !(sent.has(LEFT_OLD) && isFromFirstRelease(it));
     if (values.length === 1)
-      return andThen(this.openOne(sent, values[0]!), (it) => [it].filter(counts));
+      return andThen(this.openOne(sent, values[0]!), (it) => (counts(it) ? [it] : []));
     return Promise.all(values.map(async (value) => this.openOne(sent, value))).then((all) =>
       all.filter(counts),
     );
@@ -136,6 +136,7 @@ export class SessionCookies {
   }
 
   private renewalFor(sent: SentCookies, hash: string): Awaitable<OpenedRenewal | undefined> {
+    if (sent.size < 2) return undefined;
     // Of two with one name, the browser sends the newer last.
     const value = sent.get(renewalSuffixOf(hash))?.at(-1);
     if (value === undefined) return undefined;

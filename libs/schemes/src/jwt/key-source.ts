@@ -1,5 +1,5 @@
-import { webcrypto } from 'node:crypto';
-import { decodeJwt, errors, type CryptoKey, type KeyObject } from 'jose';
+import type { KeyObject } from 'node:crypto';
+import { decodeJwt, errors, type CryptoKey } from 'jose';
 import type { BuiltInContext } from '../../../access/src/index.js';
 import type { Awaitable } from '../../../core/src/index.js';
 import {
@@ -44,24 +44,9 @@ function setSource(keySet: KeySet, algorithms: JwtAlgorithm[]): KeySource {
   };
 }
 
-function secretSource(secrets: FixedKeys['keys'], algorithms: JwtAlgorithm[]): KeySource {
-  // jose remembers the import of a public key, but would import a secret for every token.
-  const imported = new Map<string, Promise<Candidates>>();
-  const importFor = async (alg: string): Promise<Candidates> => {
-    const hmac = { name: 'HMAC', hash: `SHA-${alg.slice(2)}` };
-    const keys = secrets.map((it) =>
-      webcrypto.subtle.importKey('raw', it.export(), hmac, false, ['verify']),
-    );
-    return { keys: await Promise.all(keys), areCurrent: always };
-  };
-  return {
-    algorithms,
-    keysFor(token) {
-      const alg = headerOf(token, algorithms).alg!;
-      if (!imported.has(alg)) imported.set(alg, importFor(alg));
-      return imported.get(alg)!;
-    },
-  };
+function fixedSource(keys: FixedKeys['keys'], algorithms: JwtAlgorithm[]): KeySource {
+  const candidates = { keys, areCurrent: always };
+  return { algorithms, keysFor: () => candidates };
 }
 
 export function keySourceOf(options: JwtSettings, context: BuiltInContext): KeySource {
@@ -83,7 +68,7 @@ export function keySourceOf(options: JwtSettings, context: BuiltInContext): KeyS
   };
   if (given[0] === 'secret') {
     const { keys, algorithms } = secretKeys(options.secret);
-    return secretSource(keys, narrow(algorithms));
+    return fixedSource(keys, narrow(algorithms));
   }
   if (given[0] !== 'publicKey')
     return remoteSource(options, narrow(PUBLIC_KEY_ALGORITHMS), context);
@@ -96,6 +81,5 @@ export function keySourceOf(options: JwtSettings, context: BuiltInContext): KeyS
     return setSource(keySet, narrow(PUBLIC_KEY_ALGORITHMS));
   }
   if (algorithmsOf(key).length === 0) throw unusableKey();
-  const candidates = { keys: [key], areCurrent: always };
-  return { algorithms: narrow(algorithmsOf(key)), keysFor: () => candidates };
+  return fixedSource([key], narrow(algorithmsOf(key)));
 }

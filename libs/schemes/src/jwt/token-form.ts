@@ -1,6 +1,6 @@
 import { decodeProtectedHeader, errors, type JWSHeaderParameters } from 'jose';
 import { orUndefined } from '../../../core/src/index.js';
-import { isCanonicalBase64Url } from '../shared/encoding.js';
+import { endsCanonically } from '../shared/encoding.js';
 
 const COMPACT_JWS = /^[\w-]+={0,2}\.[\w-]+={0,2}\.[\w-]+={0,2}$/;
 
@@ -16,12 +16,13 @@ function isFromLoadBalancer(token: string): boolean {
 export function isWellFormedToken(token: string): boolean {
   if (!COMPACT_JWS.test(token)) return false;
   const start = token.lastIndexOf('.') + 1;
+  if (!token.includes('=')) return endsCanonically(token.slice(start));
   const signature = token.slice(start).replace(/=+$/, '');
   const padding = token.length - start - signature.length;
   const isPadded =
     token.lastIndexOf('=', start) !== -1 || (padding > 0 && isFromLoadBalancer(token));
   return (
-    padding === (isPadded ? (4 - (signature.length % 4)) % 4 : 0) && isCanonicalBase64Url(signature)
+    padding === (isPadded ? (4 - (signature.length % 4)) % 4 : 0) && endsCanonically(signature)
   );
 }
 

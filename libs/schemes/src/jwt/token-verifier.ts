@@ -1,10 +1,4 @@
-import {
-  decodeProtectedHeader,
-  errors,
-  jwtVerify,
-  type JWTPayload,
-  type JWTVerifyOptions,
-} from 'jose';
+import { decodeProtectedHeader, errors, jwtVerify, type JWTPayload } from 'jose';
 import {
   expired,
   rejected,
@@ -13,6 +7,7 @@ import {
 } from '../../../access/src/index.js';
 import {
   andThen,
+  attempt,
   IF_FROM_ENVIRONMENT,
   listOf,
   orUndefined,
@@ -24,9 +19,11 @@ import { claimAt, deepFreeze, identityMapper } from '../shared/claims.js';
 import { describeMismatch, mismatchOfClaim, shown } from '../shared/mismatch.js';
 import { VerifiedCache } from '../shared/verified-cache.js';
 import { keySourceOf, type Candidates, type KeySource } from './key-source.js';
+import type { TokenChecks } from './plain-claims.js';
 import type { JwtSettings } from './settings.js';
 import { isWellFormedToken } from './token-form.js';
 import { claimedIssuerOf, isSameTrust, trustOf, type Trust } from './trusted-issuers.js';
+import { verifyAtOnce } from './verify-at-once.js';
 
 /** An issuer whose clock is a little ahead makes tokens that are not valid yet. */
 const USUAL_SKEW = 5000;
@@ -65,7 +62,7 @@ interface Verified {
 /** Verifies tokens, and remembers those that pass for as long as both they and their key last. */
 export class TokenVerifier {
   private readonly keys: KeySource;
-  private readonly checks: JWTVerifyOptions;
+  private readonly checks: TokenChecks;
   private readonly tolerance: number;
   private readonly maxAge: number;
   private readonly required: [string, readonly unknown[]][];
@@ -121,12 +118,20 @@ export class TokenVerifier {
   verify(token: string, exchange: Exchange): Awaitable<SchemeResult> {
     const known = this.verified?.get(token);
     if (!known && !isWellFormedToken(token)) return rejected(MALFORMED);
-    if (!this.checkIssuer) return this.verifyWith(token, known, undefined);
+    return this.checkIssuer
+      ? this.verifyIfTrusted(token, known, exchange)
+      : this.verifyWith(token, known, undefined);
+  }
 
-    // The app is asked about remembered tokens too, so that a tenant which it has removed is refused at once.
+  /** The app is asked about remembered tokens too, so that a tenant which it has removed is refused at once. */
+  private verifyIfTrusted(
+    token: string,
+    known: Verified | undefined,
+    exchange: Exchange,
+  ): Awaitable<SchemeResult> {
     const issuer = known?.trust?.issuer ?? claimedIssuerOf(token);
     if (issuer === undefined) return rejected('the token names no issuer');
-    return andThen(this.checkIssuer(exchange, issuer, exchange), (answer) => {
+    return andThen(this.checkIssuer!(exchange, issuer, exchange), (answer) => {
       const trust = trustOf(issuer, answer, this.options);
       return trust
         ? this.verifyWith(token, known, trust)
@@ -145,20 +150,32 @@ export class TokenVerifier {
     return stillHolds ? known.result : this.verifyAfresh(token, trust);
   }
 
-  private async verifyAfresh(token: string, trust: Trust | undefined): Promise<SchemeResult> {
-    let claims: JWTPayload;
+  private verifyAfresh(token: string, trust: Trust | undefined): Awaitable<SchemeResult> {
     let candidates: Candidates;
-    try {
-      candidates = await this.keys.keysFor(token, trust);
-      claims = await this.claimsOf(token, candidates.keys, trust);
-      candidates.noteVerified?.();
-    } catch (error) {
-      if (error instanceof errors.JWTExpired) return EXPIRED;
-      if (error instanceof errors.JOSEError)
+    return attempt(
+      () =>
+        andThen(this.keys.keysFor(token, trust), (found) => {
+          const { keys } = (candidates = found);
+          const checks = this.checksFor(trust);
+          return verifyAtOnce(token, keys, checks) ?? verifyInThreadPool(token, keys, checks);
+        }),
+      (claims) => this.accept(token, claims, candidates, trust),
+      (error) => {
+        if (error instanceof errors.JWTExpired) return EXPIRED;
+        if (!(error instanceof errors.JOSEError)) throw error;
         return { ...rejected(reasonOf(error)), detail: this.detailOf(error, token, trust) };
-      throw error;
-    }
+      },
+    );
+  }
 
+  /** For a token whose signature and registered claims are right. */
+  private accept(
+    token: string,
+    claims: JWTPayload,
+    candidates: Candidates,
+    trust: Trust | undefined,
+  ): SchemeResult {
+    candidates.noteVerified?.();
     for (const [name, values] of this.required) {
       const actual = claimAt(claims, name);
       if (!listOf(actual).some((it) => values.includes(it)))
@@ -193,7 +210,7 @@ export class TokenVerifier {
     return result;
   }
 
-  private checksFor(trust: Trust | undefined): JWTVerifyOptions {
+  private checksFor(trust: Trust | undefined): TokenChecks {
     if (!trust) return this.checks;
     const audience = trust.audiences.length > 0 ? [...trust.audiences] : this.checks.audience;
     return { ...this.checks, issuer: trust.issuer, audience };
@@ -215,20 +232,19 @@ export class TokenVerifier {
       return `it is valid in ${Math.ceil(error.payload.nbf! - Date.now() / 1000)} seconds, so compare the clocks`;
     return mismatchOfClaim(error, { iss: issuer, aud: audience });
   }
+}
 
-  private async claimsOf(
-    token: string,
-    keys: Candidates['keys'],
-    trust: Trust | undefined,
-  ): Promise<JWTPayload> {
-    const checks = this.checksFor(trust);
-    for (const key of keys) {
-      try {
-        return (await jwtVerify(token, key, checks)).payload;
-      } catch (error) {
-        if (!(error instanceof errors.JWSSignatureVerificationFailed)) throw error;
-      }
+async function verifyInThreadPool(
+  token: string,
+  keys: Candidates['keys'],
+  checks: TokenChecks,
+): Promise<JWTPayload> {
+  for (const key of keys) {
+    try {
+      return (await jwtVerify(token, key, checks)).payload;
+    } catch (error) {
+      if (!(error instanceof errors.JWSSignatureVerificationFailed)) throw error;
     }
-    throw new errors.JWSSignatureVerificationFailed();
   }
+  throw new errors.JWSSignatureVerificationFailed();
 }

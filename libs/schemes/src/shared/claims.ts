@@ -92,24 +92,24 @@ export function identityMapper(
     const subject = id(claims);
     if (subject === undefined) return undefined;
     const actor = isRecord(claims.act) ? (actorId(claims.act) ?? 'unknown') : undefined;
-    return {
-      ...(actor !== undefined && { actor: { id: actor } }),
+    const scopeTexts = scopes(claims);
+    const identity = {
       id: subject,
       name: name(claims)[0],
-      roles: roles(claims),
-      scopes: scopes(claims).join(' ').split(' ').filter(Boolean),
+      roles: roles(claims).slice(),
+      scopes: scopeTexts.length === 0 ? [] : scopeTexts.join(' ').split(' ').filter(Boolean),
       claims,
     };
+    return actor === undefined ? identity : { actor: { id: actor }, ...identity };
   };
 }
 
 /** For parsed JSON that many requests will share. */
 export function deepFreeze<T>(value: T): T {
-  const pending: unknown[] = [value];
-  while (pending.length > 0) {
-    const next = pending.pop();
-    if (typeof next !== 'object' || next === null) continue;
-    for (const member of Object.values(Object.freeze(next))) pending.push(member);
-  }
+  const isObject = (it: unknown) => typeof it === 'object' && it !== null;
+  const pending: object[] = isObject(value) ? [value] : [];
+  for (let next; (next = pending.pop()); Object.freeze(next))
+    for (const member of Array.isArray(next) ? next : Object.values(next))
+      if (isObject(member)) pending.push(member);
   return value;
 }
