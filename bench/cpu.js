@@ -36,12 +36,13 @@ export async function compareCpu(sides, { pairs, slices }) {
 }
 
 /** Each row is its title, the peer and the contender. With `against`, the peer is that checkout's build of the same app. */
-export function cpuRows({ known, fresh }, against) {
+export function cpuRows({ known, fresh, forged }, against) {
   const plain = ['accept: */*'];
-  const [open, token, newToken, guest, hit, cookie] = [
+  const [open, token, newToken, badToken, guest, hit, cookie] = [
     { path: '/open', headers: plain },
     { headers: known },
     { headers: fresh },
+    { headers: forged, status: 401 },
     { headers: plain, status: 401 },
     { path: '/cached', headers: plain },
     { headers: known, signsIn: true },
@@ -62,6 +63,7 @@ export function cpuRows({ known, fresh }, against) {
     ['Known token: ours ÷ tuned', token('tuned'), token('ours')],
     ['New token: floor ÷ tuned', newToken('tuned'), newToken('floor')],
     ['New token: ours ÷ tuned', newToken('tuned'), newToken('ours')],
+    ['Forged token: ours ÷ tuned', badToken('tuned'), badToken('ours')],
     ['No token: ours ÷ tuned', guest('tuned'), guest('ours')],
     ['Cookie session ÷ known token', token('ours'), cookie('ours', 'cookie')],
     ['22 KB hit: ours ÷ usual', hit('usual'), hit('ours')],

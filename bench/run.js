@@ -272,7 +272,15 @@ async function scale(adapter) {
 
 async function cpu(adapter) {
   const { rows, against } = flags;
-  const lines = { known: asLines(all.slice(0, 100)), fresh: asLines(all) };
+  const known = all.slice(0, 100);
+  // Each has the signature of another token.
+  const forged = known.map((it, n) =>
+    it
+      .split('.')
+      .with(2, all[n + 1].split('.')[2])
+      .join('.'),
+  );
+  const lines = { known: asLines(known), fresh: asLines(all), forged: asLines(forged) };
   const settings = { pairs: Number(flags.pairs), slices: Number(flags.slices) };
   for (const [row, ...sides] of cpuRows(lines, against).filter(([it]) =>
     new RegExp(`^Control|${String(rows)}`).test(it),

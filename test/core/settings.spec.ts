@@ -127,6 +127,13 @@ describe('an entry of apiKey', () => {
   );
 });
 
+it.each(['true\r', '"true"', 'yes', 1])(
+  'stops the boot rather than take certificateBound: %j for a weaker setting',
+  async (certificateBound) => {
+    expect(await schemeProblem(jwtBearer({ ...JWT, certificateBound }))).toContain('not a boolean');
+  },
+);
+
 it("takes silentInBrowsers: 'off' for false", async () => {
   const schemes = { basic: basicAuth({ validate: () => null, silentInBrowsers: 'off' }) };
   const { get, logs } = await startMe('express', { schemes });

@@ -1,3 +1,4 @@
+import { setTimeout } from 'node:timers/promises';
 import { inspect } from 'node:util';
 import { Body, Controller, Get, Inject, Param, Post } from '@nestjs/common';
 import { MeterProvider, MetricReader } from '@opentelemetry/sdk-metrics';
@@ -195,6 +196,18 @@ describe.each(adapters)('telemetry on %s', (adapter) => {
     expect(await shown(await startWith({ serverTiming: false }), admin)).toBeUndefined();
     vi.stubEnv('NODE_ENV', 'production');
     expect(await shown(await startWith(), admin)).toBe(1);
+  });
+
+  it('counts the total of Server-Timing from the arrival of the request', async () => {
+    @Controller()
+    class Waiting {
+      @Get('wait') @AllowAnonymous() wait() {
+        return setTimeout(50);
+      }
+    }
+    vi.stubEnv('NODE_ENV', 'production');
+    const { headers } = await (await startWith({ log: false }, [], [Waiting])).get('/api/wait');
+    expect(Number(headers['server-timing'].replace('total;dur=', ''))).toBeGreaterThan(40);
   });
 
   it('logs bodies without their secrets, cut to size, by mark or by switch', async () => {

@@ -18,6 +18,7 @@ import { RequestContext } from './exchange/request-context.js';
 import { HttpHost } from './http/http-host.js';
 import { CORE_IS_LOADED } from './marks/mark-sentinel.js';
 import { TRANSPORT_DRIVERS, type TransportDriver } from './messages/transport-driver.js';
+import { keepTicksFast } from './nest/fast-ticks.js';
 import { CallReporter } from './run/call-reporter.js';
 import { GatehouseGuard, MessageGuard } from './run/gatehouse.guard.js';
 import { GuardOverride } from './run/guard-override.js';
@@ -28,7 +29,6 @@ import { RequestRunner } from './run/request-runner.js';
 import { GraphqlDriver } from './transports/graphql/graphql.driver.js';
 import { RpcDriver } from './transports/rpc/rpc.driver.js';
 import { WsDriver } from './transports/ws/ws.driver.js';
-import { keepTicksFast } from './util/fast-ticks.js';
 
 // The boot itself would be too late.
 keepTicksFast();

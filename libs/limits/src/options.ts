@@ -26,7 +26,11 @@ export interface Rate {
    * @default 'ip'
    */
   by?: 'ip' | 'caller' | 'tenant' | Hook<'by', [exchange: Exchange], unknown>;
-  /** `'failures'` counts only the requests that end in 401 or 403. @default 'requests' */
+  /**
+   * `'failures'` counts only the requests that are denied, such as those that end in 401 or 403.
+   *
+   * @default 'requests'
+   */
   count?: 'requests' | 'failures';
   /** Counts a request only once its policies and resources have let it through, as `by: 'tenant'` always does. */
   afterPolicies?: boolean;
@@ -81,7 +85,7 @@ export const rateOptions = kind.group<Rate>()(
     per: writtenDuration,
     by: kind.orCode(kind.choice('ip', 'caller', 'tenant')),
     count: kind.choice('requests', 'failures'),
-    afterPolicies: kind.flag,
+    afterPolicies: kind.strictFlag,
     blockFor: writtenDuration,
   },
   { title: 'a rate', required: ['limit', 'per'] },
@@ -99,7 +103,7 @@ export const limitsOptions = kind.group<LimitsOptions>()({
   store: kind.code,
   rates: kind.table(rateOptions, (name) => `The rate "${name}"`),
   defaultRate: rateOrName,
-  unknownPaths: kind.flag,
+  unknownPaths: kind.strictFlag,
   headers: kind.choice('refusals', 'always'),
   ipv6Prefix: kind.count({ most: 128 }),
   body: kind.group<NonNullable<LimitsOptions['body']>>()({

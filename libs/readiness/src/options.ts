@@ -53,7 +53,7 @@ export const readinessOptions = kind.group<ReadinessOptions>()({
   drain: kind.group<Part<'drain'>>()({
     delay: kind.timer(100),
     timeout: kind.timer(100),
-    keepListening: kind.flag,
+    keepListening: kind.strictFlag,
   }),
   ...GUARD_FIELDS,
 });

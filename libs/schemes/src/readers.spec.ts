@@ -1,10 +1,12 @@
+import { parse } from 'cookie';
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
-import { credentialReader, formatChallenge } from '../../access/src/index.js';
+import { cookiesOf, credentialReader, formatChallenge } from '../../access/src/index.js';
 import { Dependencies } from '../../core/src/index.js';
 import { decodeBasic } from './basic/basic-auth.js';
 import { CookieJar } from './cookie/cookie-jar.js';
 import { PendingSignIns } from './oidc/pending-sign-ins.js';
+import { isCanonicalBase64Url } from './shared/encoding.js';
 
 const context = { problem: (message) => expect.unreachable(message) };
 const reader = (source) => credentialReader([source], context, { trustedOrigins: new Set() });
@@ -154,6 +156,21 @@ describe('cookie readers', () => {
     );
   });
 
+  it('find in each pair what the cookie package finds', () => {
+    const pieces = fc.constantFrom(...'k k k~1 a = = ; ; " % \t \u00a0'.split(' '), ' ');
+    fc.assert(
+      fc.property(fc.array(pieces, { maxLength: 14, size: 'max' }), (parts) => {
+        const cookie = parts.join('');
+        const expected = cookie
+          .split(';')
+          .flatMap((pair) => Object.entries(parse(pair, { decode: (text) => text })))
+          .filter(([name]) => name.startsWith('k'));
+        expect(cookiesOf(exchangeWith({ cookie }), 'k')).toEqual(expected);
+      }),
+      { numRuns: 3000 },
+    );
+  });
+
   it('read back a value of any length, from cookies that each fit', () => {
     fc.assert(
       fc.property(fc.integer({ min: 1, max: 12_000 }), (length) => {
@@ -166,6 +183,16 @@ describe('cookie readers', () => {
       }),
     );
   });
+});
+
+it('takes base64url for canonical if it encodes back to itself', () => {
+  fc.assert(
+    fc.property(fc.stringMatching(/^[\w=+/ -]{0,7}$/), (text) => {
+      const again = Buffer.from(text, 'base64url').toString('base64url');
+      expect(isCanonicalBase64Url(text)).toBe(again === text);
+    }),
+    { numRuns: 5000 },
+  );
 });
 
 it('keeps any text within the quotes of a challenge', () => {

@@ -72,11 +72,9 @@ export class Telemetry implements Feature {
   }
 
   private observe(exchange: HttpExchange): void {
+    arrivalTimeOf(exchange);
     exchange.idHeader = this.idHeader;
-    if (this.hasSpans) {
-      arrivalTimeOf(exchange);
-      exchange.spans = [];
-    }
+    if (this.hasSpans) exchange.spans = [];
     exchange.onHead(this.addHeaders);
     if (this.options.log !== false || this.onRequest) whenOver(exchange, this.report);
   }

@@ -41,7 +41,7 @@ const secret: Kind<string> = {
 
 /** The kinds that `readOptions` has names for. */
 const KINDS = {
-  flag: kind.flag,
+  flag: kind.strictFlag,
   count: kind.count({ least: 0 }),
   duration: kind.duration(),
   size: kind.size,

@@ -89,7 +89,7 @@ const isSwitchedOff = (options: unknown): options is never =>
   !options || [false, undefined].includes((options as { enabled?: false }).enabled);
 
 const audit = kind.group<AuditOptions>()(
-  { listener: kind.code, required: kind.flag },
+  { listener: kind.code, required: kind.strictFlag },
   { required: ['listener'] },
 );
 
@@ -120,7 +120,7 @@ export const accessOptions = kind.group<AccessOptions>()({
   onEvent: kind.code,
   onDecision: kind.unless(isNoGroup, audit),
   onDivergence: kind.code,
-  filterMcpTools: kind.flag,
+  filterMcpTools: kind.strictFlag,
   explain: kind.flag,
   devBypass: kind.unless(isSwitchedOff, devBypass),
   ...GUARD_FIELDS,

@@ -23,6 +23,7 @@ export {
   path,
   secret,
   size,
+  strictFlag,
   timer,
   warnIfSeveral,
 } from './value-kinds.js';

@@ -30,6 +30,15 @@ export const flag: Kind<boolean> = {
   },
 };
 
+/** A flag that no release has booted with when it had another kind of value. */
+export const strictFlag: Kind<boolean> = {
+  name: 'flag',
+  read(value, place) {
+    if (typeof value !== 'boolean') place.refuse(value, 'is not a boolean', GIVE_BOOLEAN);
+    return value;
+  },
+};
+
 /** A flag with which a release has booted when it was `'off'`, and that is safe to switch off. */
 export const harmlessFlag: Kind<boolean> = {
   name: 'flag',

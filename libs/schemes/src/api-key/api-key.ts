@@ -32,7 +32,8 @@ export interface ApiKeyOptions extends OriginOptions {
   validate?: Hook<'validate', [key: string, exchange: Exchange], IdentityInput | null | undefined>;
   /**
    * Remembers up to 10,000 keys that `validate` has accepted, in this process. A revoked key works
-   * until its entry lapses. An answer for which `validate` has read the exchange is not remembered.
+   * until its entry lapses. An answer for which `validate` has read the exchange or
+   * `RequestContext` is not remembered.
    */
   cacheFor?: Duration;
 }

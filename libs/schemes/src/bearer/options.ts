@@ -89,7 +89,7 @@ export const BEARER_FIELDS = {
     nonceSecret: kind.secret,
     store: kind.code,
   }),
-  certificateBound: kind.unless((it): it is 'allowed' => it === 'allowed', kind.flag),
+  certificateBound: kind.unless((it): it is 'allowed' => it === 'allowed', kind.strictFlag),
   certificateProxy,
   ...ORIGIN_FIELDS,
 } satisfies Fields<BearerOptions>;

@@ -114,7 +114,7 @@ export const openIdOptions = kind.group<OpenIdConnectOptions>()(
     signOutParameters: parameters,
     backChannelLogoutPath: kind.path,
     errorPath: kind.path,
-    keepTokens: kind.flag,
+    keepTokens: kind.strictFlag,
     ...ORIGIN_FIELDS,
   },
   { title: 'openIdConnect', required: ['issuer', 'clientId', 'redirectUri'] },
