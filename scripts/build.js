@@ -46,5 +46,11 @@ writeFileSync(
 );
 
 // Node takes about half a millisecond to load a module, so the modules are joined into a few.
-await bundle([], { dir: 'dist/src', chunkFileNames: 'chunks/[name].js' });
+// V8 keeps their text in memory, at two bytes for each character unless all of them fit into one.
+await bundle([], {
+  dir: 'dist/src',
+  chunkFileNames: 'chunks/[name].js',
+  comments: false,
+  minify: { compress: false, mangle: false, codegen: { removeWhitespace: false, asciiOnly: true } },
+});
 for (const file of scriptsIn('dist/libs')) rmSync(file);

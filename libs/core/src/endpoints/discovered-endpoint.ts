@@ -68,6 +68,7 @@ export class DiscoveredEndpoint implements Endpoint {
   /** Set if its calls have the caller of an HTTP request. It tells the endpoints that carry such calls. */
   isCarriedBy: EndpointFilter | undefined;
   name: string;
+  private isSse?: boolean;
   private known?: Map<MetadataKey, unknown>;
 
   constructor(
@@ -94,11 +95,7 @@ export class DiscoveredEndpoint implements Endpoint {
 
   metadata<T = unknown>(key: MetadataKey): T | undefined {
     this.known ??= new Map();
-    if (!this.known.has(key)) {
-      const plain = typeof key === 'string' || typeof key === 'symbol' ? key : key.KEY;
-      const own = this.functions[0] && metadataOf(plain, this.functions[0]);
-      this.known.set(key, own === undefined ? metadataOf(plain, this.controller) : own);
-    }
+    if (!this.known.has(key)) this.known.set(key, this.readMetadata(key));
     return this.known.get(key) as T | undefined;
   }
 
@@ -161,7 +158,13 @@ export class DiscoveredEndpoint implements Endpoint {
   }
 
   get isEventStream(): boolean {
-    return this.metadata(NEST.sse) === true;
+    return (this.isSse ??= this.readMetadata(NEST.sse) === true);
+  }
+
+  private readMetadata(key: MetadataKey): unknown {
+    const plain = typeof key === 'string' || typeof key === 'symbol' ? key : key.KEY;
+    const own = this.functions[0] && metadataOf(plain, this.functions[0]);
+    return own === undefined ? metadataOf(plain, this.controller) : own;
   }
 }
 

@@ -20,7 +20,7 @@ export function defineMark<T>(definition: MarkDefinition): (...values: T[]) => M
       const holder = (descriptor?.value as object | undefined) ?? target;
       assertNotPlanned(holder, definition.name);
       const below = (Reflect.getOwnMetadata(definition.key, holder) as T | T[] | undefined) ?? [];
-      Reflect.defineMetadata(definition.key, [...values, ...[below].flat()], holder);
+      Reflect.defineMetadata(definition.key, values.concat(below), holder);
 
       if (!definition.opens) noteMark(target, name, definition, values);
 
