@@ -59,6 +59,7 @@ export function cpuRows({ known, fresh, forged }, against) {
     ['Open route: access alone ÷ bare', open('bare'), open('ours', 'alone')],
     ['Known token: floor ÷ bare', token('bare'), token('floor')],
     ['Known token: access alone ÷ bare', token('bare'), token('ours', 'alone')],
+    ['Known token: floor with two headers ÷ bare', token('bare'), token('floor', 'headers')],
     ['Known token: ours ÷ bare', token('bare'), token('ours')],
     ['Known token: ours ÷ tuned', token('tuned'), token('ours')],
     ['New token: floor ÷ tuned', newToken('tuned'), newToken('floor')],

@@ -1,5 +1,5 @@
 // The ways to build the benchmark's app. Each gives its module parts, and the marks of each route.
-import { createPublicKey, verify } from 'node:crypto';
+import { createPublicKey, randomUUID, verify } from 'node:crypto';
 import { Injectable, SetMetadata, UseGuards, UseInterceptors } from '@nestjs/common';
 import { APP_GUARD, APP_INTERCEPTOR, Reflector } from '@nestjs/core';
 import { tap } from 'rxjs';
@@ -12,8 +12,11 @@ const NEVER_REACHED = 1e9;
 
 const bare = async () => ({ metadata: {}, open: [], admin: [], cached: [] });
 
-/** Bare Nest with the least that any guard has to do: find a known token in a map, and check its expiry and a role. */
-async function floor({ publicKey }) {
+/**
+ * Bare Nest with the least that any guard has to do: find a known token in a map, and check its expiry and a role.
+ * With 'headers', it also sends the two headers of the default telemetry.
+ */
+async function floor({ publicKey, extra }) {
   const [key, known] = [createPublicKey(publicKey), new Map()];
   function claimsOf(token) {
     const [header, payload, signature] = token.split('.');
@@ -33,6 +36,16 @@ async function floor({ publicKey }) {
   }
   const guard = {
     canActivate(context) {
+      if (extra === 'headers') {
+        const [startedAt, response] = [performance.now(), context.getArgByIndex(1)];
+        const set = response.header ?? response.setHeader;
+        set.call(response, 'x-request-id', randomUUID());
+        set.call(
+          response,
+          'server-timing',
+          `total;dur=${(performance.now() - startedAt).toFixed(2)}`,
+        );
+      }
       const { role } = context.getHandler();
       if (!role) return true;
       const token = context.getArgByIndex(0).headers.authorization.slice('Bearer '.length);

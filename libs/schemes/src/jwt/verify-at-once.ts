@@ -2,7 +2,7 @@
 // size, that trip costs more than the check. So those are checked here, and jose is asked only about claims that are in doubt.
 import { constants, createHmac, createVerify, KeyObject, timingSafeEqual } from 'node:crypto';
 import { decodeProtectedHeader, errors, UnsecuredJWT, type CryptoKey, type JWTPayload } from 'jose';
-import { orUndefined } from '../../../core/src/index.js';
+import { orUndefined, withoutStack } from '../../../core/src/index.js';
 import { plainlyValidClaims, type TokenChecks } from './plain-claims.js';
 
 type Key = CryptoKey | KeyObject;
@@ -107,7 +107,7 @@ export function verifyAtOnce(
   const signature = Buffer.from(token.slice(payloadEnd + 1), 'base64url');
   const isSigned = isSignedWith(keys, header, signed, signature);
   if (isSigned === undefined) return undefined;
-  if (!isSigned) throw new errors.JWSSignatureVerificationFailed();
+  if (!isSigned) throw withoutStack(() => new errors.JWSSignatureVerificationFailed());
   if (!known) remember(text, header);
   const payload = token.slice(headerEnd + 1, payloadEnd);
   return (
