@@ -134,6 +134,12 @@ it.each(['true\r', '"true"', 'yes', 1])(
   },
 );
 
+it('takes the numbers and empty values of YAML in a challenge', async () => {
+  const schemes = { bearer: jwtBearer({ ...JWT, challenge: { realm: 5, scope: null } }) };
+  const { get } = await startMe('express', { schemes });
+  expect((await get('/me')).headers['www-authenticate']).toBe('Bearer realm="5"');
+});
+
 it("takes silentInBrowsers: 'off' for false", async () => {
   const schemes = { basic: basicAuth({ validate: () => null, silentInBrowsers: 'off' }) };
   const { get, logs } = await startMe('express', { schemes });

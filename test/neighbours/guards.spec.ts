@@ -2,6 +2,7 @@ import {
   Controller,
   Get,
   HttpException,
+  Inject,
   Injectable,
   Scope,
   UseGuards,
@@ -26,7 +27,35 @@ import { of } from 'rxjs';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { adapters, bootError, start } from '../support/app.js';
 import { clientOf } from '../support/http.js';
-import { member, withBearer } from '../support/tokens.js';
+import { admin, member, withBearer } from '../support/tokens.js';
+
+describe.each(adapters)("a guard of the app's on %s", (adapter) => {
+  it.each([
+    ['a child', (call, getHandler) => Object.create(call, { getHandler: { value: getHandler } })],
+    [
+      'a proxy',
+      (call, getHandler) =>
+        new Proxy(call, { get: (it, key) => (key === 'getHandler' ? getHandler : it[key]) }),
+    ],
+  ])('gets the answer for another handler with %s of an admitted context', async (_, derive) => {
+    @Injectable()
+    class AsForAdmins {
+      constructor(@Inject(GatehouseGuard) readonly guard) {}
+      canActivate(call) {
+        return this.guard.canActivate(
+          derive(call, () => Reflect.get(Pages.prototype, 'forAdmins')),
+        );
+      }
+    }
+    @Controller()
+    class Pages {
+      @Get('admin') @Authorize({ roles: 'admin' }) forAdmins() {}
+      @Get() @UseGuards(AsForAdmins) alike() {}
+    }
+    const { status } = await start(adapter, { imports: [withBearer()], controllers: [Pages] });
+    expect([await status('/', member), await status('/', admin)]).toEqual([403, 200]);
+  });
+});
 
 describe.each(adapters)('runFirst on %s', (adapter) => {
   async function startWith(place, answer = (): unknown => true) {

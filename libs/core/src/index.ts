@@ -114,7 +114,6 @@ export { GatehouseModule, type GatehouseOptions } from './gatehouse.module.js';
 export { applyHead, Head, isOnSocket, type HeadArguments, addVary } from './http/head.js';
 export {
   HttpExchange,
-  guardedExchangeOf,
   httpExchangeOf,
   markInternal,
   originalOf,

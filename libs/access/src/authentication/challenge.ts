@@ -4,11 +4,16 @@ import type { AuthenticationDemand } from '../contracts/decision.js';
 /** A `WWW-Authenticate` challenge (RFC 9110, section 11.2). Values cannot leave their quotes. */
 export function formatChallenge(
   scheme: string,
-  parameters: Record<string, string | undefined>,
+  parameters: Record<string, string | number | null | undefined>,
 ): string {
   const pairs = Object.entries(parameters)
-    .filter((pair): pair is [string, string] => pair[1] !== undefined && isHttpToken(pair[0]))
-    .map(([name, value]) => `${name}="${value.replace(/[^ -~]/g, '').replace(/["\\]/g, '\\$&')}"`);
+    .filter(([name, value]) => value !== undefined && value !== null && isHttpToken(name))
+    .map(
+      ([name, value]) =>
+        `${name}="${String(value)
+          .replace(/[^ -~]/g, '')
+          .replace(/["\\]/g, '\\$&')}"`,
+    );
   return pairs.length > 0 ? `${scheme} ${pairs.join(', ')}` : scheme;
 }
 

@@ -44,21 +44,20 @@ export function attemptsOf(exchange: ExchangeBase): readonly Attempt[] {
   return attemptsSlot.get(exchange) ?? (exchange.parent ? attemptsOf(exchange.parent) : NONE);
 }
 
-function successOf(scheme: NamedScheme, result: SchemeResult & { kind: 'identified' }): Attempt {
+function principalOf(
+  scheme: NamedScheme,
+  result: SchemeResult & { kind: 'identified' },
+): Principal {
   const { identity, authentication } = result;
-  const last = scheme.lastAttempts.get(identity);
+  const known = scheme.principals.get(identity);
   // Two sessions of one user may have one identity object.
-  if (
-    last &&
-    (!authentication || authenticationOf(last.principal!.identities[0]!) === authentication)
-  )
-    return last.result === result ? last : { scheme, result, principal: last.principal };
+  if (known && (!authentication || authenticationOf(known.identities[0]!) === authentication))
+    return known;
 
   const principal = joinIdentities([toSchemeIdentity(identity, scheme.name)]);
   if (authentication) noteAuthentication(principal.identities[0]!, authentication);
-  const attempt = { scheme, result, principal };
-  if (Object.isFrozen(identity)) scheme.lastAttempts.set(identity, attempt);
-  return attempt;
+  if (Object.isFrozen(identity)) scheme.principals.set(identity, principal);
+  return principal;
 }
 
 function authenticateLater(instance: Promise<Scheme>, exchange: ExchangeBase) {
@@ -128,7 +127,7 @@ export class SchemeRunner {
         };
       case 'identified':
         scheme.warnIfCrossSite?.(exchange);
-        return successOf(scheme, result);
+        return { scheme, result, principal: principalOf(scheme, result) };
       default:
         throw new TypeError(
           "authenticate() must return a result of kind 'absent', 'rejected' or 'identified'",

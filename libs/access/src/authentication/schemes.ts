@@ -48,7 +48,6 @@ import type {
 } from '../contracts/scheme.js';
 import { ORIGIN_FIELDS, type AccessSettings } from '../contracts/settings.js';
 import { originsOf } from './cross-site.js';
-import type { Attempt } from './scheme-runner.js';
 import { schemeToolsFor } from './scheme-tools.js';
 import { sessionSchemeOf } from './session-scheme.js';
 import { crossSiteWarningFor } from './unchecked-origin.js';
@@ -72,9 +71,9 @@ export interface NamedScheme {
   readonly options: SchemeOptions;
   /**
    * A scheme with a cache gives the same frozen identity each time, so its principal is made only
-   * once. This has the last attempt that found each.
+   * once.
    */
-  readonly lastAttempts: WeakMap<Identity, Attempt>;
+  readonly principals: WeakMap<Identity, Principal>;
 }
 
 /** Whether a scheme runs only where it is named. Its option overrules what it says of itself. */
@@ -257,13 +256,13 @@ export class Schemes {
     boot: BootContext,
     later: (() => void)[],
   ): NamedScheme {
-    const lastAttempts = new WeakMap<Identity, Attempt>();
+    const principals = new WeakMap<Identity, Principal>();
     if (isClass(source)) {
       const get = boot.supplier(source as Type<Scheme>, ['authenticate']);
       return {
         name,
         get,
-        lastAttempts,
+        principals,
         options: {},
         warnIfCrossSite: crossSiteWarningFor(name, new Set()),
         get isRequestScoped() {
@@ -312,7 +311,7 @@ export class Schemes {
       warnIfCrossSite,
       options,
       loadUser,
-      lastAttempts,
+      principals,
     };
   }
 

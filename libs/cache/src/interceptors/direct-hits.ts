@@ -6,7 +6,7 @@ import {
   GUARD_ROLE,
   halt,
   hasGlobalInterceptors,
-  guardedExchangeOf,
+  httpExchangeOf,
   isTraced,
   metadataOf,
   NEST,
@@ -39,8 +39,8 @@ class HitGuard implements CanActivate {
   static readonly [GUARD_ROLE] = 'general';
 
   canActivate(call: ExecutionContext): Awaitable<boolean> {
-    const exchange = guardedExchangeOf(call);
-    const plan = exchange?.plan;
+    const exchange = call.getType() === 'http' ? httpExchangeOf(call.getArgByIndex(0)) : undefined;
+    const plan = exchange?.admitted === call ? exchange.plan : undefined;
     const route = plan && routes.get(plan);
     if (!route || !(route.isAllowed ??= isAllowed(plan, route)) || isTraced(call, plan))
       return true;

@@ -37,16 +37,6 @@ const NO_NAMES: readonly string[] = Object.freeze([]);
 const frozen = (names: readonly string[]) =>
   Object.isFrozen(names) ? names : Object.freeze([...names]);
 
-function joinClaims(found: readonly Identity[], extra: Claims | undefined): Claims {
-  const { claims: first } = found[0]!;
-  const isPlainAndFrozen =
-    first && Object.isFrozen(first) && Object.getPrototypeOf(first) === Object.prototype;
-  if (isPlainAndFrozen && found.length === 1 && !extra) return first;
-  let claims = {};
-  for (const identity of found) claims = { ...identity.claims, ...claims };
-  return Object.freeze(extra ? { ...claims, ...extra } : claims);
-}
-
 /** Joins identities. Where they disagree on the id, the name, the actor or a claim, the first one wins. Every limit holds. */
 export function joinIdentities(
   found: readonly SchemeIdentity[],
@@ -57,13 +47,15 @@ export function joinIdentities(
     all.length === 1
       ? frozen(all[0]![pick] ?? NO_NAMES)
       : Object.freeze([...new Set(all.flatMap((identity) => identity[pick] ?? NO_NAMES))]);
+  let claims = {};
+  for (const identity of found) claims = { ...identity.claims, ...claims };
   const { issuer } = found[0]!;
   const principal: Writable<Principal> = {
     id: found[0]!.id,
     name: extra?.name ?? found.find((identity) => identity.name !== undefined)?.name,
     roles: union('roles'),
     scopes: union('scopes'),
-    claims: joinClaims(found, extra?.claims),
+    claims: Object.freeze(extra?.claims ? { ...claims, ...extra.claims } : claims),
     scheme: found[0]!.scheme,
     identities: Object.freeze([...found]),
   };

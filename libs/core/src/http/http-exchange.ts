@@ -1,5 +1,4 @@
 import { validateHeaderValue, type IncomingMessage, type ServerResponse } from 'node:http';
-import type { ExecutionContext } from '@nestjs/common';
 import type { HeaderValue } from '../contracts/exchange.js';
 import type { Principal } from '../contracts/principal.js';
 import { EMPTY, ExchangeBase, headerLines, NONE } from '../exchange/exchange-base.js';
@@ -43,11 +42,6 @@ export const originalOf = (request: object): object => (request as Carrier)[REPE
 
 const finishHead: HeadListener<HttpExchange> = (head, exchange) => exchange.finishHead(head);
 
-type Call = ExecutionContext & { [EXCHANGE]?: HttpExchange };
-
-/** The exchange of a call for which the guard has run. */
-export const guardedExchangeOf = (call: Call): HttpExchange | undefined => call[EXCHANGE];
-
 export function httpExchangeOf(request: unknown): HttpExchange | undefined {
   const native = request as (NativeRequest & Carrier) | undefined;
   return native?.[EXCHANGE] ?? (native?.raw as Carrier | undefined)?.[EXCHANGE];
@@ -59,8 +53,8 @@ export class HttpExchange extends ExchangeBase {
   readonly url: string;
   /** The app sent it to itself, as the cache does to refresh an entry. It is not logged or counted. */
   readonly isInternal: boolean;
-  /** Core: the guard has run. */
-  hasReachedGuard = false;
+  /** Core: the execution context for which the guard has run. */
+  admitted: object | undefined;
   /** Core: when the guard let the request through, if `spans` is set. */
   admittedAt = 0;
   /** Core: the status that the adapter's response had when the steps around the handler ended. */
@@ -98,12 +92,6 @@ export class HttpExchange extends ExchangeBase {
   /** The app may give the request an id at any point, so it is looked up until one has been sent. */
   override get id(): string {
     return this.sentId ?? existingRequestId(this) ?? super.id;
-  }
-
-  /** The call points to the exchange and not the other way round, so that it is freed sooner. */
-  noteGuardedCall(call: Call): void {
-    call[EXCHANGE] = this;
-    this.hasReachedGuard = true;
   }
 
   /** Gives the id for the response's header, and keeps it from then on. */

@@ -8,8 +8,9 @@ import { keepTicksFast } from './fast-ticks.js';
 it('keeps the object of one tick through a full garbage collection', async () => {
   const ticks = [];
   const hook = createHook({
-    init: (_id, type, _trigger, tick) =>
-      void (type === 'TickObject' && ticks.push(new WeakRef(tick))),
+    init(_id, type, _trigger, tick) {
+      if (type === 'TickObject') ticks.push(new WeakRef(tick));
+    },
   }).enable();
   process.nextTick(() => {});
   keepTicksFast();

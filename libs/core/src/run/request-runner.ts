@@ -10,7 +10,7 @@ import { AppEnhancers } from '../compile/app-guards.js';
 import { FeatureRegistry } from '../compile/feature-registry.js';
 import { ContextStorage } from '../exchange/context-storage.js';
 import { runGuardSteps } from '../exchange/run-steps.js';
-import { guardedExchangeOf, HttpExchange, type NativeRequest } from '../http/http-exchange.js';
+import { HttpExchange, type NativeRequest } from '../http/http-exchange.js';
 import { HttpHost } from '../http/http-host.js';
 import { Plan } from '../plan/plan.js';
 import { attempt, type Awaitable } from '../util/awaitable.js';
@@ -55,10 +55,10 @@ export class RequestRunner {
   }
 
   admit(call: ExecutionContext, plan: Plan, guards: readonly CanActivate[]): Awaitable<boolean> {
-    if (guardedExchangeOf(call)) return true;
     const args = call.getArgs<[NativeRequest, object]>();
     const exchange = this.http.exchangeFor(args[0], args[1]);
-    exchange.noteGuardedCall(call);
+    if (exchange.admitted === call) return true;
+    exchange.admitted = call;
 
     // Middleware that calls next() from a stream event, as multer does, loses the context or brings
     // another request's.
