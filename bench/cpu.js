@@ -7,15 +7,16 @@ import { cookieLinesFor, startChild } from './harness.js';
 const REQUESTS_IN_SLICE = 300;
 const SLICES_TO_WARM_UP = 100;
 
-async function runSlice({ child }, load) {
-  child.send({ load, count: REQUESTS_IN_SLICE });
+async function runSlice({ child }, load, count = REQUESTS_IN_SLICE) {
+  child.send({ load, count });
   return (await once(child, 'message'))[0];
 }
 
 async function measurePair(sides, slices) {
   const servers = await Promise.all(sides.map(({ server }) => startChild('server.js', server)));
   try {
-    for (const [index, { server: _server, signsIn, ...load }] of sides.entries()) {
+    for (const [index, { server: _server, signsIn, earlier, ...load }] of sides.entries()) {
+      if (earlier) await runSlice(servers[index], earlier, SLICES_TO_WARM_UP * REQUESTS_IN_SLICE);
       if (signsIn) load.headers = await cookieLinesFor(servers[index].url, load.headers);
       await runSlice(servers[index], load);
     }
@@ -38,12 +39,14 @@ export async function compareCpu(sides, { pairs, slices }) {
 /** Each row is its title, the peer and the contender. With `against`, the peer is that checkout's build of the same app. */
 export function cpuRows({ known, fresh, forged }, against) {
   const plain = ['accept: */*'];
+  // Refusals cost less in a process that has never run a handler, since V8 then expects no request to live long.
+  const refused = { status: 401, earlier: { path: '/admin', status: 200, headers: known } };
   const [open, token, newToken, badToken, guest, hit, cookie] = [
     { path: '/open', headers: plain },
     { headers: known },
     { headers: fresh },
-    { headers: forged, status: 401 },
-    { headers: plain, status: 401 },
+    { headers: forged, ...refused },
+    { headers: plain, ...refused },
     { path: '/cached', headers: plain },
     { headers: known, signsIn: true },
   ].map((load) => (stack, extra) => ({

@@ -294,14 +294,15 @@ async function cpu(adapter) {
   }
 }
 
+console.log(
+  `Node ${process.versions.node}, ${cpus().length} × ${cpus()[0].model}; ${rounds} rounds of ${seconds} s, and ${Number(flags.pairs)} pairs for CPU time: median (lowest–highest).`,
+);
 const adapters = flags.adapters.split(',');
-for (const part of flags.parts.split(','))
+for (const part of flags.parts.split(',')) {
+  table.clear();
   for (const adapter of adapters)
     await { routes, hits, refusals, extras, scale, cpu }[part](adapter);
-
-console.log(
-  `\nNode ${process.versions.node}, ${cpus().length} × ${cpus()[0].model}; ${rounds} rounds of ${seconds} s, and ${Number(flags.pairs)} pairs for CPU time: median (lowest–highest).\n`,
-);
-console.log(`| | ${adapters.join(' | ')} |\n|---|${adapters.map(() => '---|').join('')}`);
-for (const [row, cells] of table)
-  console.log(`| ${row} | ${adapters.map((adapter) => cells[adapter]).join(' | ')} |`);
+  console.log(`\n| ${part} | ${adapters.join(' | ')} |\n|---|${adapters.map(() => '---|').join('')}`);
+  for (const [row, cells] of table)
+    console.log(`| ${row} | ${adapters.map((adapter) => cells[adapter]).join(' | ')} |`);
+}
