@@ -302,7 +302,9 @@ for (const part of flags.parts.split(',')) {
   table.clear();
   for (const adapter of adapters)
     await { routes, hits, refusals, extras, scale, cpu }[part](adapter);
-  console.log(`\n| ${part} | ${adapters.join(' | ')} |\n|---|${adapters.map(() => '---|').join('')}`);
+  console.log(
+    `\n| ${part} | ${adapters.join(' | ')} |\n|---|${adapters.map(() => '---|').join('')}`,
+  );
   for (const [row, cells] of table)
     console.log(`| ${row} | ${adapters.map((adapter) => cells[adapter]).join(' | ')} |`);
 }

@@ -40,7 +40,7 @@ class HitGuard implements CanActivate {
 
   canActivate(call: ExecutionContext): Awaitable<boolean> {
     const exchange = call.getType() === 'http' ? httpExchangeOf(call.getArgByIndex(0)) : undefined;
-    const plan = exchange?.admitted === call ? exchange.plan : undefined;
+    const plan = exchange?.wasGuardedFor(call) ? exchange.plan : undefined;
     const route = plan && routes.get(plan);
     if (!route || !(route.isAllowed ??= isAllowed(plan, route)) || isTraced(call, plan))
       return true;

@@ -42,6 +42,12 @@ export const originalOf = (request: object): object => (request as Carrier)[REPE
 
 const finishHead: HeadListener<HttpExchange> = (head, exchange) => exchange.finishHead(head);
 
+const ITSELF = Symbol('gatehouse call');
+const GUARD_RUN = Symbol('gatehouse guard run');
+
+/** An execution context. One that inherits from it, or a proxy for it, may stand for another handler. */
+type Call = object & { [ITSELF]?: object; [GUARD_RUN]?: number };
+
 export function httpExchangeOf(request: unknown): HttpExchange | undefined {
   const native = request as (NativeRequest & Carrier) | undefined;
   return native?.[EXCHANGE] ?? (native?.raw as Carrier | undefined)?.[EXCHANGE];
@@ -53,8 +59,6 @@ export class HttpExchange extends ExchangeBase {
   readonly url: string;
   /** The app sent it to itself, as the cache does to refresh an entry. It is not logged or counted. */
   readonly isInternal: boolean;
-  /** Core: the execution context for which the guard has run. */
-  admitted: object | undefined;
   /** Core: when the guard let the request through, if `spans` is set. */
   admittedAt = 0;
   /** Core: the status that the adapter's response had when the steps around the handler ended. */
@@ -67,6 +71,7 @@ export class HttpExchange extends ExchangeBase {
   isRoutine = false;
   /** `Set-Cookie` lines. They join the head last, since Fastify would replace them earlier. */
   private cookies: string[] | undefined;
+  private guardRuns = 0;
   private sentId: string | undefined;
   private isPrivate = false;
   private hasOwnType = false;
@@ -92,6 +97,24 @@ export class HttpExchange extends ExchangeBase {
   /** The app may give the request an id at any point, so it is looked up until one has been sent. */
   override get id(): string {
     return this.sentId ?? existingRequestId(this) ?? super.id;
+  }
+
+  get hasReachedGuard(): boolean {
+    return this.guardRuns > 0;
+  }
+
+  /**
+   * The exchange keeps no reference to `call`. With one, V8 learns that Nest's list of arguments lives long, and then
+   * keeps every refused request until the next full garbage collection.
+   */
+  noteGuardRun(call: Call): void {
+    call[ITSELF] = call;
+    call[GUARD_RUN] = ++this.guardRuns;
+  }
+
+  /** Whether the guard's last run was for this very object. */
+  wasGuardedFor(call: Call): boolean {
+    return call[ITSELF] === call && call[GUARD_RUN] === this.guardRuns;
   }
 
   /** Gives the id for the response's header, and keeps it from then on. */

@@ -18,7 +18,7 @@ export function takeOverReplies(
   const answered = (response: object): HttpExchange | undefined => {
     const raw = platform.rawResponse(response);
     const exchange = httpExchangeOf(raw.req) ?? httpExchangeOf(raw);
-    if (!exchange?.admitted || !exchange.answered) return undefined;
+    if (!exchange?.hasReachedGuard || !exchange.answered) return undefined;
     // A new error status means that an interceptor of the app has thrown, and an exception filter
     // is answering.
     const isFilter = raw.statusCode >= 400 && raw.statusCode !== exchange.statusAfterSteps;

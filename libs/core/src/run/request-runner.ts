@@ -57,8 +57,8 @@ export class RequestRunner {
   admit(call: ExecutionContext, plan: Plan, guards: readonly CanActivate[]): Awaitable<boolean> {
     const args = call.getArgs<[NativeRequest, object]>();
     const exchange = this.http.exchangeFor(args[0], args[1]);
-    if (exchange.admitted === call) return true;
-    exchange.admitted = call;
+    if (exchange.wasGuardedFor(call)) return true;
+    exchange.noteGuardRun(call);
 
     // Middleware that calls next() from a stream event, as multer does, loses the context or brings
     // another request's.
