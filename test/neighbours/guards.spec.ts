@@ -5,11 +5,12 @@ import {
   Inject,
   Injectable,
   Scope,
+  UseFilters,
   UseGuards,
   Post,
   Body,
 } from '@nestjs/common';
-import { APP_GUARD, REQUEST } from '@nestjs/core';
+import { APP_GUARD, BaseExceptionFilter, REQUEST } from '@nestjs/core';
 import { Test } from '@nestjs/testing';
 import {
   AccessModule,
@@ -54,6 +55,25 @@ describe.each(adapters)("a guard of the app's on %s", (adapter) => {
     }
     const { status } = await start(adapter, { imports: [withBearer()], controllers: [Pages] });
     expect([await status('/', member), await status('/', admin)]).toEqual([403, 200]);
+  });
+
+  it('is refused again if it asks again', async () => {
+    @Injectable()
+    class Retrying {
+      constructor(@Inject(GatehouseGuard) readonly guard) {}
+      async canActivate(call) {
+        const ask = async () => this.guard.canActivate(call);
+        return (await ask().catch(() => false)) || ask();
+      }
+    }
+    // Without a filter, the refusal would be sent at once and never thrown.
+    @Controller()
+    class Pages {
+      @Get() @UseGuards(Retrying, GatehouseGuard) @UseFilters(BaseExceptionFilter) page() {}
+    }
+    const imports = [withBearer({ global: false })];
+    const { status } = await start(adapter, { imports, controllers: [Pages] });
+    expect([await status('/'), await status('/', member)]).toEqual([401, 200]);
   });
 });
 

@@ -112,6 +112,11 @@ export class HttpExchange extends ExchangeBase {
     call[GUARD_RUN] = ++this.guardRuns;
   }
 
+  /** After a refusal, so that a guard of the app's that asks again is not told that the call has passed. */
+  voidGuardRun(): void {
+    this.guardRuns++;
+  }
+
   /** Whether the guard's last run was for this very object. */
   wasGuardedFor(call: Call): boolean {
     return call[ITSELF] === call && call[GUARD_RUN] === this.guardRuns;

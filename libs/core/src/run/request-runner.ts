@@ -131,6 +131,7 @@ export class RequestRunner {
   ): Promise<never> {
     const { error } = this.reporter.refused(exchange, thrown);
     if (!call) throw error;
+    exchange.voidGuardRun();
     const plan = exchange.plan!;
     const isPlain =
       error instanceof HttpException && error.getStatus() < 500 && isRecord(error.getResponse());
