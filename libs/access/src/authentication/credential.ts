@@ -33,15 +33,15 @@ export function cookiesOf(
 ): readonly Cookie[] {
   const header = exchange.header('cookie');
   if (!header?.includes(namePrefix)) return NONE;
-  let cookies: readonly Cookie[] = NONE;
+  const cookies: Cookie[] = [];
   for (let start = 0, end; start < header.length; start = end + 1) {
     end = header.indexOf(';', start);
     if (end === -1) end = header.length;
     const pair = header.slice(start, end);
-    const equals = pair.length > 1 ? pair.indexOf('=') : -1;
+    const equals = pair.indexOf('=');
     const name = equals === -1 ? undefined : withoutBlanks(pair, 0, equals);
     if (name?.startsWith(namePrefix))
-      cookies = appended(cookies, [name, withoutBlanks(pair, equals + 1, pair.length)]);
+      cookies.push([name, withoutBlanks(pair, equals + 1, pair.length)]);
   }
   return cookies;
 }
