@@ -23,6 +23,8 @@ import {
   Resource,
   veto,
   LimitsModule,
+  OnlyInEnvironment,
+  EndpointMiddlewareModule,
 } from 'nest-gatehouse';
 import { of } from 'rxjs';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
@@ -74,6 +76,18 @@ describe.each(adapters)("a guard of the app's on %s", (adapter) => {
     const imports = [withBearer({ global: false })];
     const { status } = await start(adapter, { imports, controllers: [Pages] });
     expect([await status('/'), await status('/', member)]).toEqual([401, 200]);
+
+    // Such a route is refused by the limit on unknown paths, ahead of its own steps.
+    @Controller()
+    class Hidden {
+      @Get() @OnlyInEnvironment('staging') @UseGuards(Retrying, GatehouseGuard) page() {}
+    }
+    const limits = { global: false, defaultRate: { limit: 1, per: '1h' }, unknownPaths: true };
+    const other = await start(adapter, {
+      imports: [EndpointMiddlewareModule.forRoot({ global: false }), LimitsModule.forRoot(limits)],
+      controllers: [Hidden],
+    });
+    expect([await other.status('/'), await other.status('/')]).toEqual([404, 429]);
   });
 });
 

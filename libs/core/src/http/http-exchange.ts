@@ -114,7 +114,7 @@ export class HttpExchange extends ExchangeBase {
 
   /** After a refusal, so that a guard of the app's that asks again is not told that the call has passed. */
   voidGuardRun(): void {
-    this.guardRuns++;
+    if (this.hasReachedGuard) this.guardRuns++;
   }
 
   /** Whether the guard's last run was for this very object. */

@@ -130,8 +130,8 @@ export class RequestRunner {
     call: ExecutionContext | undefined,
   ): Promise<never> {
     const { error } = this.reporter.refused(exchange, thrown);
-    if (!call) throw error;
     exchange.voidGuardRun();
+    if (!call) throw error;
     const plan = exchange.plan!;
     const isPlain =
       error instanceof HttpException && error.getStatus() < 500 && isRecord(error.getResponse());
